@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-PACKAGES := grammar compiler backends checker control driver
+PACKAGES := grammar compiler backends checker control driver synthesis cli
 # The editable install links file by file, so it is renewed when the list of files changes.
 LISTING := $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
 LINKED := $(VENV)/linked-$(LISTING)

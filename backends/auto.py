@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from clbf.backends.protocol import Availability, Backend, Outcome, Request, Verdict
-from clbf.compiler.ir import Goal
+from clbf.compiler.ir.goal import Goal
 
 
 class Auto:

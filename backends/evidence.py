@@ -7,9 +7,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from clbf.compiler.expr import Expr, const
-from clbf.compiler.ir import Goal
-from clbf.compiler.numeric import Floats
+from clbf.compiler.ir.goal import Goal
+from clbf.compiler.symbolic.expr import Expr, const
+from clbf.compiler.symbolic.float_evaluation import Floats
 
 EXCLUDED, WITNESSED, EQUILIBRIUM = -1, -2, -3
 """The kinds of leaf in `TreeProof.nodes`."""

@@ -7,10 +7,10 @@ from functools import cached_property
 from importlib.metadata import EntryPoint, entry_points
 
 from clbf.backends.evidence import Counterexample, SolverAnswer
+from clbf.backends.native.assist.confirm_solver_model import refutation
 from clbf.backends.protocol import Availability, Backend, Outcome, Request, Verdict
-from clbf.backends.suspects import refutation
-from clbf.compiler.exact import approximate
-from clbf.compiler.ir import Goal
+from clbf.compiler.ir.goal import Goal
+from clbf.compiler.symbolic.ball_arithmetic import approximate
 
 GROUP = "clbf.backends"
 

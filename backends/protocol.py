@@ -9,7 +9,7 @@ from typing import Protocol
 
 from clbf.backends.evidence import Evidence
 from clbf.backends.executors import Executor, InProcess
-from clbf.compiler.ir import Goal
+from clbf.compiler.ir.goal import Goal
 
 ENCODINGS = ("farkas", "reduced", "eliminated")
 

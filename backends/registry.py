@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cache
 
 from clbf.backends.protocol import Availability, Backend, Outcome, Request
-from clbf.compiler.ir import Goal
+from clbf.compiler.ir.goal import Goal
 
 _SOLVERS = {
     "z3": "clbf.backends.external.solvers:Z3",
@@ -79,6 +79,6 @@ class _Native:
     def decide(self, goal: Goal, request: Request) -> Outcome:
         if request.encoding is None:
             return self._prover.decide(goal, request)
-        from clbf.backends.encoded import decide_encoded
+        from clbf.backends.native.encoded_search import decide_encoded
 
         return decide_encoded(goal, request)

@@ -86,9 +86,9 @@ HOSTILE = {
 
 def compile_text(text):
     """Returns `compiled`, or the first error."""
-    from clbf.compiler.build import build_model
-    from clbf.compiler.expr import ONE
+    from clbf.compiler.frontend.elaborate_statements import build_model
     from clbf.compiler.obligations import obligation, obligation_names
+    from clbf.compiler.symbolic.expr import ONE
     from clbf.grammar.diagnostics import SpecError
     from clbf.grammar.parser import parse
 

@@ -12,7 +12,7 @@ import numpy as np
 from process import print_table, python
 
 import clbf
-from clbf.compiler.numeric import Evaluator, floats
+from clbf.compiler.symbolic.float_evaluation import Evaluator, floats
 
 BARE = Path(__file__).parents[1] / "examples/bare"
 BATCHES, BATCH = 80, 100_000

@@ -5,9 +5,15 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from clbf.checker.expressions import ONE, ZERO, Expr, number
-from clbf.checker.meaning import Term
-from clbf.checker.system import BUILT_IN, Comparison, Factor, System, interval
+from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, number
+from clbf.checker.frontend.elaborate_expressions import Term
+from clbf.checker.frontend.elaborate_statements import (
+    BUILT_IN,
+    Comparison,
+    Factor,
+    System,
+    interval,
+)
 
 
 class Atom(NamedTuple):

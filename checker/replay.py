@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
+from clbf.checker.arithmetic.expr import ZERO, number
 from clbf.checker.certificate import (
     Certificate,
     Counterexample,
@@ -17,10 +18,9 @@ from clbf.checker.certificate import (
     Tree,
     require,
 )
-from clbf.checker.expressions import ZERO, number
+from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.obligations import Goal, Owed, obligations
 from clbf.checker.rules import counterexample, exact, tree
-from clbf.checker.system import System
 from clbf.grammar.syntax import Spec
 
 Submit = Callable[[tree.Task], Future[Invalid | None]]

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
 
-from clbf.compiler.expr import ZERO, Expr, var
-from clbf.compiler.inputs import InputSet, Interval
-from clbf.compiler.ir import Atom, Goal, Obligation, Puncture
-from clbf.compiler.model import Candidate, Claim, Model
-from clbf.compiler.terms import Guard
+from clbf.compiler.frontend.guarded_terms import Guard
+from clbf.compiler.frontend.model import Candidate, Claim, Model
+from clbf.compiler.ir.goal import Atom, Goal, Obligation, Puncture
+from clbf.compiler.ir.sets import InputSet, Interval
+from clbf.compiler.symbolic.expr import ZERO, Expr, var
 from clbf.grammar.diagnostics import Span, error
 
 SCALE_TOLERANCE = Fraction(1001, 1000)

@@ -4,33 +4,33 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from clbf.compiler.expr import topological
-from clbf.compiler.ir import Goal
-from clbf.compiler.passes.clear_softmax import clear_softmax
-from clbf.compiler.passes.collect_dynamics import collect_dynamics
-from clbf.compiler.passes.combine_rows import combine_rows
-from clbf.compiler.passes.conic_farkas import conic_farkas
-from clbf.compiler.passes.eliminate_two_rows import eliminate_two_rows
-from clbf.compiler.passes.enclose_constants import ALGEBRAIC, enclose_constants
-from clbf.compiler.passes.linear_farkas import flat_farkas, linear_farkas
-from clbf.compiler.passes.lower_abs import lower_abs
-from clbf.compiler.passes.lower_functions import lower_functions
-from clbf.compiler.passes.lower_powers import lower_powers
-from clbf.compiler.passes.lower_quotients import lower_quotients, lower_unsafe_quotients
-from clbf.compiler.passes.lower_sqrt import lower_sqrt
-from clbf.compiler.passes.lower_tan import lower_tan
-from clbf.compiler.passes.negate import negate
-from clbf.compiler.passes.normalize_farkas import normalize_farkas
-from clbf.compiler.passes.normalize_reduced import normalize_reduced
-from clbf.compiler.passes.quantify_inputs import quantify_inputs
-from clbf.compiler.passes.relax_transcendentals import PIECES, relax_transcendentals
-from clbf.compiler.passes.round_outward import round_outward
-from clbf.compiler.passes.share_subterms import share_subterms
-from clbf.compiler.passes.shield_terms import shield_terms
-from clbf.compiler.passes.substitute_fixed import substitute_fixed
-from clbf.compiler.passes.support_function import support_function
-from clbf.compiler.passes.totalize import totalize
-from clbf.compiler.query import Inexpressible, Query
+from clbf.compiler.ir.goal import Goal
+from clbf.compiler.ir.query import Inexpressible, Query
+from clbf.compiler.passes.eliminate_inputs.combine_rows import combine_rows
+from clbf.compiler.passes.eliminate_inputs.conic_farkas import conic_farkas
+from clbf.compiler.passes.eliminate_inputs.eliminate_two_rows import eliminate_two_rows
+from clbf.compiler.passes.eliminate_inputs.linear_farkas import flat_farkas, linear_farkas
+from clbf.compiler.passes.eliminate_inputs.normalize_farkas import normalize_farkas
+from clbf.compiler.passes.eliminate_inputs.normalize_reduced import normalize_reduced
+from clbf.compiler.passes.eliminate_inputs.quantify_inputs import quantify_inputs
+from clbf.compiler.passes.eliminate_inputs.support_function import support_function
+from clbf.compiler.passes.lower.enclose_constants import ALGEBRAIC, enclose_constants
+from clbf.compiler.passes.lower.lower_abs import lower_abs
+from clbf.compiler.passes.lower.lower_functions import lower_functions
+from clbf.compiler.passes.lower.lower_powers import lower_powers
+from clbf.compiler.passes.lower.lower_quotients import lower_quotients, lower_unsafe_quotients
+from clbf.compiler.passes.lower.lower_sqrt import lower_sqrt
+from clbf.compiler.passes.lower.lower_tan import lower_tan
+from clbf.compiler.passes.lower.relax_transcendentals import PIECES, relax_transcendentals
+from clbf.compiler.passes.lower.round_outward import round_outward
+from clbf.compiler.passes.lower.share_subterms import share_subterms
+from clbf.compiler.passes.lower.work_around_dreal import shield_terms
+from clbf.compiler.passes.prepare.clear_softmax import clear_softmax
+from clbf.compiler.passes.prepare.collect_dynamics import collect_dynamics
+from clbf.compiler.passes.prepare.negate import negate
+from clbf.compiler.passes.prepare.substitute_fixed import substitute_fixed
+from clbf.compiler.passes.prepare.totalize import totalize
+from clbf.compiler.symbolic.expr import topological
 
 Pass: TypeAlias = Callable[[Query], Query]
 

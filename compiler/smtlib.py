@@ -12,13 +12,13 @@ from pysmt.environment import Environment
 from pysmt.smtlib.printers import SmtPrinter
 from pysmt.typing import REAL, FunctionType
 
-from clbf.compiler import formula as logic
-from clbf.compiler.expr import Expr, fold, linear_form, topological, var
-from clbf.compiler.formula import And, Conflict, Formula
-from clbf.compiler.ir import Atom
-from clbf.compiler.passes.enclose_constants import ALGEBRAIC
+from clbf.compiler.ir import formula as logic
+from clbf.compiler.ir.formula import And, Conflict, Formula
+from clbf.compiler.ir.goal import Atom
+from clbf.compiler.ir.query import Query
+from clbf.compiler.passes.lower.enclose_constants import ALGEBRAIC
 from clbf.compiler.pipeline import Dialect
-from clbf.compiler.query import Query
+from clbf.compiler.symbolic.expr import Expr, fold, linear_form, topological, var
 
 LICENSE = "https://creativecommons.org/licenses/by/4.0/"
 _HARMLESS = "".join(sorted(set(string.punctuation + " ") - set('|\\"%')))

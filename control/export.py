@@ -8,9 +8,9 @@ from importlib import resources
 from string import Template
 from typing import NamedTuple
 
-from clbf.control import feedback, laws, projection
-from clbf.control.design import TITLES, Design
-from clbf.control.program import PYTHON, C, c_source, python_source
+from clbf.control.codegen import PYTHON, C, c_source, python_source
+from clbf.control.controller_design import TITLES, Design
+from clbf.control.runtime import feedback, laws, projection
 
 _PYTHON_USAGE = """\
 control(x)                  the feedback
@@ -94,7 +94,7 @@ def _inert(line: str) -> str:
 
 
 def _read(name: str) -> str:
-    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+    return resources.files("clbf.control.runtime").joinpath(name).read_text(encoding="utf-8")
 
 
 def _python_definitions(source: str, optional: bool) -> Iterable[_Definition]:

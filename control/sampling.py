@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from clbf.compiler.numeric import Evaluator, Floats
-from clbf.control.plant import Plant
+from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats
+from clbf.control.numeric_model import Plant
 
 _DRAWS = 20_000
 _WALKERS = 200

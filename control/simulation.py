@@ -8,9 +8,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from scipy.integrate import LSODA, Radau
 
-from clbf.compiler.numeric import Floats
-from clbf.control.design import Design
-from clbf.control.feedback import vectors
+from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.control.controller_design import Design
+from clbf.control.runtime.feedback import vectors
 from clbf.control.sampling import sample
 
 Nominal: TypeAlias = Callable[[float, Floats], Any]

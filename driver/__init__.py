@@ -7,23 +7,23 @@ from clbf.version import __version__
 
 if TYPE_CHECKING:
     from clbf.backends.protocol import Verdict
+    from clbf.certificates.check import Check, CheckedObligation, check
     from clbf.checker.certificate import CertificateError
-    from clbf.checking import Check, CheckedObligation, check
     from clbf.control.simulation import Run
     from clbf.controller import Controller
-    from clbf.definition import define, dot, lqr
     from clbf.errors import UsageError
     from clbf.grammar.diagnostics import SpecError
     from clbf.problem import Problem, load, loads
     from clbf.results import ObligationResult, Result, Violation
+    from clbf.sympy_frontend.define import define, dot, lqr
     from clbf.synthesis.workflow import Synthesis, SynthesisError, synthesize
-    from clbf.verification import verify
+    from clbf.verification.run import verify
 
 # Names load on first use, so that importing the checker loads no part of the compiler.
 _MODULES = {
     "CertificateError": "clbf.checker.certificate",
-    "Check": "clbf.checking",
-    "CheckedObligation": "clbf.checking",
+    "Check": "clbf.certificates.check",
+    "CheckedObligation": "clbf.certificates.check",
     "Controller": "clbf.controller",
     "ObligationResult": "clbf.results",
     "Problem": "clbf.problem",
@@ -35,14 +35,14 @@ _MODULES = {
     "UsageError": "clbf.errors",
     "Verdict": "clbf.backends.protocol",
     "Violation": "clbf.results",
-    "check": "clbf.checking",
-    "define": "clbf.definition",
-    "dot": "clbf.definition",
+    "check": "clbf.certificates.check",
+    "define": "clbf.sympy_frontend.define",
+    "dot": "clbf.sympy_frontend.define",
     "load": "clbf.problem",
     "loads": "clbf.problem",
-    "lqr": "clbf.definition",
+    "lqr": "clbf.sympy_frontend.define",
     "synthesize": "clbf.synthesis.workflow",
-    "verify": "clbf.verification",
+    "verify": "clbf.verification.run",
 }
 
 __all__ = [

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clbf.backends.protocol import Verdict
-from clbf.compiler.model import Model
-from clbf.compiler.numeric import Floats
+from clbf.compiler.frontend.model import Model
+from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.control import sampling
-from clbf.control.design import TITLES, Design
+from clbf.control.controller_design import TITLES, Design
 from clbf.control.export import EXPORTERS
-from clbf.control.feedback import vectors
-from clbf.control.plant import Plant
+from clbf.control.numeric_model import Plant
+from clbf.control.runtime.feedback import vectors
 from clbf.errors import UsageError
 from clbf.grammar.diagnostics import printable
 from clbf.results import Result

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from clbf.compiler.build import all_errors, build_model
-from clbf.compiler.model import Model
+from clbf.compiler.frontend.elaborate_statements import all_errors, build_model
+from clbf.compiler.frontend.model import Model
 from clbf.grammar.parser import BrokenStatements, override, parse, parse_file
 from clbf.grammar.syntax import Spec
-from clbf.writing import spec_text
+from clbf.grammar.unparse import spec_text
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Problem:
         return spec_text(self._model.spec)
 
     def _repr_html_(self) -> str:
-        from clbf.notebook import problem_html
+        from clbf.reporting.html import problem_html
 
         return problem_html(self)
 

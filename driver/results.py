@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from clbf.backends.protocol import Outcome, Verdict
-from clbf.compiler.ir import Goal
-from clbf.compiler.model import Model
+from clbf.compiler.frontend.model import Model
+from clbf.compiler.ir.goal import Goal
 from clbf.grammar.diagnostics import Diagnostic
 
 if TYPE_CHECKING:
@@ -119,19 +119,19 @@ class Result:
         return {obligation.name: obligation for obligation in self.obligations}[name]
 
     def __str__(self) -> str:
-        from clbf.report import render
+        from clbf.reporting.text import render
 
         return render(self)
 
     def _repr_html_(self) -> str:
-        from clbf.notebook import result_html
+        from clbf.reporting.html import result_html
 
         return result_html(self)
 
     def write_certificate(self, path: str | Path) -> None:
         """Saves the evidence for each verdict, for `clbf.check` or `clbf check` to replay."""
-        from clbf.certification import certificate_of, encode
-        from clbf.files import write_whole
+        from clbf.atomic_write import write_whole
+        from clbf.certificates.write import certificate_of, encode
 
         write_whole(path, encode(certificate_of(self)))
 
@@ -159,7 +159,7 @@ class Result:
 
         `boxes` names an obligation whose proof to draw. `runs` and `controller` have defaults.
         """
-        from clbf.figures import plot
+        from clbf.plotting.plot_result import plot
 
         return plot(self, planes, at, boxes, runs, controller)
 

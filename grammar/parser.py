@@ -22,9 +22,9 @@ from clbf.grammar.diagnostics import (
     in_order,
 )
 from clbf.grammar.lexer import span_of
-from clbf.grammar.mistakes import DECIMAL_COMMA, Failure, explain, has_decimal_comma
-from clbf.grammar.reading import read_text, source_of
+from clbf.grammar.source_files import read_text, source_of
 from clbf.grammar.syntax import FUNCTION_ALIASES, Kind, Node, Spec
+from clbf.grammar.syntax_errors import DECIMAL_COMMA, Failure, explain, has_decimal_comma
 
 
 class BrokenStatements(SpecError):

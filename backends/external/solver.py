@@ -7,16 +7,16 @@ from dataclasses import replace
 from itertools import product
 
 from clbf.backends.evidence import SolverAnswer
-from clbf.backends.external.answers import Point
+from clbf.backends.external.output_parsing import Point
 from clbf.backends.external.process import NoAnswer
+from clbf.backends.native.assist.confirm_solver_model import place, refutation
+from clbf.backends.native.assist.equilibrium_split import NATIVE_HELPED, split
 from clbf.backends.protocol import Availability, Outcome, Request, Verdict
-from clbf.backends.punctures import NATIVE_HELPED, split
-from clbf.backends.suspects import place, refutation
 from clbf.compiler import smtlib
-from clbf.compiler.ir import Goal
-from clbf.compiler.passes.relax_transcendentals import PIECES
+from clbf.compiler.ir.goal import Goal
+from clbf.compiler.ir.query import Inexpressible
+from clbf.compiler.passes.lower.relax_transcendentals import PIECES
 from clbf.compiler.pipeline import DIALECTS, Dialect, compile_goals, is_algebraic
-from clbf.compiler.query import Inexpressible
 
 _ATTEMPTS = (
     ("0.000000001", PIECES),

@@ -9,8 +9,8 @@ import time
 from collections.abc import Sequence
 from functools import cache
 
-from clbf.backends.external import answers, worker
-from clbf.backends.external.answers import Point
+from clbf.backends.external import output_parsing, python_solver_main
+from clbf.backends.external.output_parsing import Point
 from clbf.backends.external.process import FILE, NoAnswer, excerpt, run
 from clbf.backends.external.solver import Solver
 from clbf.backends.protocol import Availability
@@ -23,7 +23,7 @@ _READS_INPUT = {"-", "-in", "--in"}
 
 def _ask_package(package: str, script: str, symbols: Sequence[str], deadline: float) -> str:
     # -P keeps a user's own z3.py in the current folder from being taken for the package.
-    command = [sys.executable, "-P", "-m", worker.__name__, package, *symbols]
+    command = [sys.executable, "-P", "-m", python_solver_main.__name__, package, *symbols]
     path = os.pathsep.join(entry for entry in sys.path[not sys.flags.safe_path :] if entry)
     return run(command, script, deadline, os.environ | {"PYTHONPATH": path})
 
@@ -52,7 +52,11 @@ class _Packaged(Solver):
 
     def _solve(self, script: str, symbols: Sequence[str], deadline: float) -> Point | None:
         output = _ask_package(self.name, script, symbols, deadline)
-        return answers.values(output, symbols) if answers.is_satisfiable(output) else None
+        return (
+            output_parsing.values(output, symbols)
+            if output_parsing.is_satisfiable(output)
+            else None
+        )
 
 
 class Z3(_Packaged):
@@ -91,10 +95,10 @@ class Command(Solver):
 
     def _solve(self, script: str, symbols: Sequence[str], deadline: float) -> Point | None:
         # To ask for values after `unsat` is an error, and no answer with an error is believed.
-        if not answers.is_satisfiable(run(self._words, f"{script}(exit)\n", deadline)):
+        if not output_parsing.is_satisfiable(run(self._words, f"{script}(exit)\n", deadline)):
             return None
         again = f"(set-option :produce-models true)\n{script}(get-value ({' '.join(symbols)}))\n"
-        return answers.values(run(self._words, f"{again}(exit)\n", deadline), symbols)
+        return output_parsing.values(run(self._words, f"{again}(exit)\n", deadline), symbols)
 
     def _version(self, deadline: float) -> str:
         if self._known_version is None:
@@ -144,4 +148,8 @@ class DReal(Solver):
             output = _ask_package("dreal", script, symbols, deadline)
         else:
             output = run([*(self._words or ["dreal"]), "--model", FILE], script, deadline)
-        return answers.box_centre(output, symbols) if answers.is_satisfiable(output) else None
+        return (
+            output_parsing.box_centre(output, symbols)
+            if output_parsing.is_satisfiable(output)
+            else None
+        )

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from flint import arb, arb_mat, ctx
 
-from clbf.backends.native.controls import chart
-from clbf.backends.native.frame import Frame
-from clbf.compiler import exact
-from clbf.compiler.calculus import gradient, jacobian
-from clbf.compiler.expr import substitute
-from clbf.compiler.ir import Goal
-from clbf.compiler.numeric import Floats
+from clbf.backends.native.heuristics.coordinates import Frame
+from clbf.backends.native.input_set import chart
+from clbf.compiler.ir.goal import Goal
+from clbf.compiler.symbolic import ball_arithmetic
+from clbf.compiler.symbolic.calculus import gradient, jacobian
+from clbf.compiler.symbolic.expr import substitute
+from clbf.compiler.symbolic.float_evaluation import Floats
 
 _PRECISION = 80
 _SMALLEST = 40
@@ -37,7 +37,7 @@ class Local:
 
 def neighbourhood(goal: Goal) -> Floats | None:
     """Radii r such that a punctured goal holds wherever each |x - x*| ≤ r, if any are found."""
-    widths = np.array([exact.approximate(i.hi - i.lo) for i in goal.domain])
+    widths = np.array([ball_arithmetic.approximate(i.hi - i.lo) for i in goal.domain])
     box = np.array([-widths, widths]) / 2
     return analyse(goal, Frame(np.eye(len(widths)), box, box)).radii
 
@@ -66,7 +66,7 @@ class _Argument:
         self._roots = [*(entry for row in matrices for entry in row), v, *field]
 
     def search(self) -> Local:
-        if any(exact.sign(zero) != 0 for zero in substitute(self._zeros, self._point)):
+        if any(ball_arithmetic.sign(zero) != 0 for zero in substitute(self._zeros, self._point)):
             return Local(None, reason="V or its gradient is not exactly 0 at the equilibrium")
         n = len(self._states)
         gain = np.zeros((len(self._inputs), n))
@@ -120,18 +120,20 @@ class _Argument:
         constraints = self._set.constraints
         values = substitute(constraints, self._point)
         active = [
-            c for c, value in zip(constraints, values, strict=True) if exact.sign(value) != -1
+            c
+            for c, value in zip(constraints, values, strict=True)
+            if ball_arithmetic.sign(value) != -1
         ]
         return [not any(name in c.variables for c in active) for name in self._inputs]
 
     def _box(self, gain: Floats, radii: Floats) -> dict[str, Any]:
         z = arb_mat([[arb(0, float(r))] for r in radii])
         offsets = (arb_mat(np.r_[self._frame, gain].tolist()) * z).entries()
-        centres = exact.enclose(list(self._point.values()), precision=_PRECISION)
+        centres = ball_arithmetic.enclose(list(self._point.values()), precision=_PRECISION)
         return {name: c + d for name, c, d in zip(self._point, centres, offsets, strict=True)}
 
     def _matrices(self, gain: Floats, radii: Floats) -> tuple[arb_mat, arb_mat] | None:
-        values = exact.enclose(self._roots, self._box(gain, radii), _PRECISION)
+        values = ball_arithmetic.enclose(self._roots, self._box(gain, radii), _PRECISION)
         if not all(value.is_finite() for value in values):
             return None
         n, columns = len(self._states), len(self._point) * self._flows
@@ -155,9 +157,9 @@ class _Argument:
             if not row.any()
         }
         constraints = substitute(self._set.constraints, resting)
-        values = exact.enclose(constraints, self._box(gain, radii), _PRECISION)
+        values = ball_arithmetic.enclose(constraints, self._box(gain, radii), _PRECISION)
         return all(
-            value < 0 or (not constraint.variables and exact.sign(constraint) in (-1, 0))
+            value < 0 or (not constraint.variables and ball_arithmetic.sign(constraint) in (-1, 0))
             for constraint, value in zip(constraints, values, strict=True)
         )
 

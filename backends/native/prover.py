@@ -10,16 +10,16 @@ import numpy as np
 
 from clbf.backends.evidence import EQUILIBRIUM, Counterexample, ExactProof, TreeProof
 from clbf.backends.executors import Shared
-from clbf.backends.native.algebra import holds_exactly
+from clbf.backends.native.branch_and_bound import Piece, Search
 from clbf.backends.native.equilibrium import Local, analyse
-from clbf.backends.native.farkas import Violation
-from clbf.backends.native.frame import choose_frame
-from clbf.backends.native.normal import normalize
-from clbf.backends.native.search import Piece, Search
-from clbf.backends.native.tree import ID, Boxes, Forest, Ids, peel
+from clbf.backends.native.heuristics.coordinates import choose_frame
+from clbf.backends.native.normal_form import normalize
+from clbf.backends.native.proof_tree import ID, Boxes, Forest, Ids, peel
+from clbf.backends.native.rules.counterexample import Violation
+from clbf.backends.native.rules.exact import holds_exactly
 from clbf.backends.protocol import Availability, Outcome, Request, Verdict
-from clbf.compiler.ir import Goal
-from clbf.compiler.numeric import Floats
+from clbf.compiler.ir.goal import Goal
+from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.version import __version__
 
 _NAME = "native"

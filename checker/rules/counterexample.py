@@ -9,9 +9,8 @@ from fractions import Fraction
 
 from flint import arb, ctx
 
-from clbf.checker.balls import PRECISION, ball, enclose, is_below_zero, sign
-from clbf.checker.certificate import Counterexample, require
-from clbf.checker.expressions import (
+from clbf.checker.arithmetic.ball_arithmetic import PRECISION, ball, enclose, is_below_zero, sign
+from clbf.checker.arithmetic.expr import (
     ZERO,
     Expr,
     affine_parts,
@@ -24,6 +23,7 @@ from clbf.checker.expressions import (
     total,
     variable,
 )
+from clbf.checker.certificate import Counterexample, require
 from clbf.checker.obligations import Atom, Goal
 
 _RULE = "counterexample"

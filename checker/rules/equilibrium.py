@@ -9,12 +9,18 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from flint import arb, arb_mat, ctx
 
-from clbf.checker.balls import PRECISION, enclose, is_below_zero, is_positive_definite, sign
+from clbf.checker.arithmetic.ball_arithmetic import (
+    PRECISION,
+    enclose,
+    is_below_zero,
+    is_positive_definite,
+    sign,
+)
+from clbf.checker.arithmetic.expr import Expr, gradient, inner, number, substitute, variable
 from clbf.checker.certificate import Floats, Tree, require
-from clbf.checker.expressions import Expr, gradient, inner, number, substitute, variable
+from clbf.checker.frontend.elaborate_statements import System
+from clbf.checker.normal_form import FreeInputs
 from clbf.checker.obligations import Goal
-from clbf.checker.rules.normal import FreeInputs
-from clbf.checker.system import System
 
 _RULE = "equilibrium"
 

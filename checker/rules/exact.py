@@ -6,9 +6,9 @@ from typing import Any
 
 from flint import ctx
 
-from clbf.checker.balls import PRECISION, enclose, is_below_zero
+from clbf.checker.arithmetic.ball_arithmetic import PRECISION, enclose, is_below_zero
+from clbf.checker.arithmetic.expr import ONE, Expr, fold, number, substitute
 from clbf.checker.certificate import require
-from clbf.checker.expressions import ONE, Expr, fold, number, substitute
 from clbf.checker.obligations import Atom, Goal
 
 Range = tuple[Any, Any]

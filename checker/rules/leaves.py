@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from clbf.checker.arithmetic.expr import Expr, affine_parts, inner, number, substitute, variable
+from clbf.checker.arithmetic.intervals import EPS, above
+from clbf.checker.arithmetic.tape import Program
+from clbf.checker.arithmetic.taylor import HI, LINEAR, LO, Models
 from clbf.checker.certificate import Floats
-from clbf.checker.expressions import Expr, affine_parts, inner, number, substitute, variable
-from clbf.checker.intervals import EPS, above
+from clbf.checker.normal_form import FreeInputs, cleared
 from clbf.checker.obligations import Goal
-from clbf.checker.program import Program
-from clbf.checker.rules.normal import FreeInputs, cleared
-from clbf.checker.taylor import HI, LINEAR, LO, Models
 
 _WORKING_FLOATS = 2_000_000
 _MAX_HALVINGS, _SPARE_PIECES = 40, 2000

@@ -8,7 +8,8 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 from numpy.typing import NDArray
 
-from clbf.checker.balls import enclose, is_below_zero
+from clbf.checker.arithmetic.ball_arithmetic import enclose, is_below_zero
+from clbf.checker.arithmetic.expr import number, weighted
 from clbf.checker.certificate import (
     ARRAYS,
     EQUILIBRIUM,
@@ -19,12 +20,11 @@ from clbf.checker.certificate import (
     Tree,
     require,
 )
-from clbf.checker.expressions import number, weighted
+from clbf.checker.frontend.elaborate_statements import System
+from clbf.checker.normal_form import free_inputs
 from clbf.checker.obligations import Goal
 from clbf.checker.rules import equilibrium
 from clbf.checker.rules.leaves import Excluded, Leaves, Witnessed
-from clbf.checker.rules.normal import free_inputs
-from clbf.checker.system import System
 
 Task = Callable[[], Invalid | None]
 """Work that is still to be done, here or in another process."""

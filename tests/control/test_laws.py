@@ -5,11 +5,11 @@ import pytest
 from control_cases import excess, plant_with
 from scipy.optimize import linprog
 
-from clbf.compiler.calculus import affine_parts
-from clbf.compiler.inputs import Ball, Interval
-from clbf.compiler.numeric import floats
-from clbf.control import laws
-from clbf.control.design import choose_law
+from clbf.compiler.ir.sets import Ball, Interval
+from clbf.compiler.symbolic.calculus import affine_parts
+from clbf.compiler.symbolic.float_evaluation import floats
+from clbf.control.controller_design import choose_law
+from clbf.control.runtime import laws
 
 SETS = {
     "ball": ("input a, b, c in ball(2.5)", "", "lin_sontag"),

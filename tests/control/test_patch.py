@@ -6,8 +6,8 @@ import pytest
 from control_cases import EXAMPLES, STABILIZED, controller, result
 
 import clbf
-from clbf.compiler.numeric import Evaluator
-from clbf.control.patch import patch
+from clbf.compiler.symbolic.float_evaluation import Evaluator
+from clbf.control.runtime.patch import patch
 
 
 def domain_states(name, count, margin=0.0):

@@ -5,7 +5,7 @@ import pytest
 from control_cases import EXAMPLES, STABILIZED, controller, excess, result
 
 import clbf
-from clbf.control.plant import Plant
+from clbf.control.numeric_model import Plant
 from clbf.control.sampling import sample
 
 

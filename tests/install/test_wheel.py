@@ -61,7 +61,12 @@ def test_the_wheel_of_the_sdist_is_complete_and_does_the_main_job(tmp_path):
         assert "clbf/py.typed" in archive.namelist()
     with tarfile.open(sdist) as archive:
         shipped = {name.partition("/")[2] for name in archive.getnames()}
-    assert {"Makefile", "examples/toy.clbf", "docs/language.md", "tests/spec_texts.py"} <= shipped
+    assert {
+        "Makefile",
+        "examples/toy.clbf",
+        "docs/language.md",
+        "tests/support/spec_texts.py",
+    } <= shipped
 
     scripts = install(wheel, tmp_path / "environment")
     where = run(scripts / "python", "-c", "import clbf; print(clbf.__file__)", cwd=tmp_path)

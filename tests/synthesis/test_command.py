@@ -14,7 +14,7 @@ from spec_texts import ROOT
 
 import clbf
 from clbf.cli import main
-from clbf.synthesis import referee
+from clbf.synthesis import verifier
 
 PLANT = "let most = 1\nstate x in [-5, 5]\ninput u in [-most, 2]\nx' = x + u\n"
 NO_BAND = PLANT + "barrier x^2 <= most^2/4\nlyapunov x^2\n"
@@ -44,7 +44,7 @@ def test_the_output_replays_and_has_the_parameters_in_it(synthesize):
 
 def test_a_time_out_writes_the_best_so_far(synthesize, monkeypatch):
     # Time stands still until the first result is written.
-    monkeypatch.setattr(referee, "time", SimpleNamespace(monotonic=lambda: 1e9 * OUT.exists()))
+    monkeypatch.setattr(verifier, "time", SimpleNamespace(monotonic=lambda: 1e9 * OUT.exists()))
     done = synthesize(PLANT, "--json")
     report = json.loads(done.stdout)
     assert (done.exit_code, report["stopped"], report["output"]) == (0, "timeout", "out.clbf")

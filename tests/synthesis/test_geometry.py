@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 import clbf
-from clbf.backends.native.frame import choose_frame
-from clbf.backends.native.normal import normalize
+from clbf.backends.native.heuristics.coordinates import choose_frame
+from clbf.backends.native.normal_form import normalize
 from clbf.compiler.obligations import obligation
-from clbf.synthesis.design import Basis, Design
-from clbf.synthesis.hull import hull
-from clbf.synthesis.moves import with_gentle_walls
-from clbf.synthesis.plant import Plant
-from clbf.synthesis.region import directions, survey
-from clbf.synthesis.text import completed
+from clbf.synthesis.batched_dynamics import Plant
+from clbf.synthesis.bounding_ellipsoid import hull
+from clbf.synthesis.emit_spec import completed
+from clbf.synthesis.learner.template_refinements import with_gentle_walls
+from clbf.synthesis.sublevel_set import directions, survey
+from clbf.synthesis.template import Basis, Design
 from clbf.synthesis.volume import measure
 
 PLANE = "state x, y in [-2, 2]\nx' = -x\ny' = -y\n"

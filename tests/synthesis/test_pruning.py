@@ -3,11 +3,11 @@
 import numpy as np
 
 import clbf
-from clbf.synthesis.adversary import Demands
-from clbf.synthesis.design import Basis, Design
-from clbf.synthesis.fit import Fitter
-from clbf.synthesis.plant import Plant
-from clbf.synthesis.search import pruned
+from clbf.synthesis.batched_dynamics import Plant
+from clbf.synthesis.grow_set import pruned
+from clbf.synthesis.learner.falsifier import Demands
+from clbf.synthesis.learner.sqp import Fitter
+from clbf.synthesis.template import Basis, Design
 
 
 def cuts_left(dynamics, *cuts):
@@ -32,5 +32,5 @@ def test_a_cut_that_bounds_the_set_stays():
 
 
 def test_a_cut_that_only_seems_idle_stays(monkeypatch):
-    monkeypatch.setattr("clbf.synthesis.moves._IDLE", 2)
+    monkeypatch.setattr("clbf.synthesis.learner.template_refinements._IDLE", 2)
     assert cuts_left("x^3 - x", [-8.0, 0, 10]) == 1

@@ -1,0 +1,1 @@
+"""Enclosures on batches of boxes: intervals and Taylor models."""

@@ -1,0 +1,1 @@
+"""What the native prover does for other backends."""

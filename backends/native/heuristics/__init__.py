@@ -1,0 +1,1 @@
+"""Choices that affect only speed and reach. No verdict rests on them."""

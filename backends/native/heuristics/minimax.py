@@ -1,0 +1,59 @@
+"""The input that makes the largest of several affine rows least, for many problems at once."""
+
+import numpy as np
+
+from clbf.backends.native.input_set import Controls
+from clbf.compiler.symbolic.float_evaluation import Floats
+
+
+def minimax(
+    a: Floats, b: Floats, controls: Controls, reach: Floats, steps: int
+) -> tuple[Floats, Floats, Floats]:
+    """The input, the multipliers of the rows and the value of min over u of max(a + b·u).
+
+    `a` is (rows, problems) and `b` is (rows, inputs, problems). This is the simplex method on
+    mixtures of extreme inputs, each of which is generated when its reduced cost calls for it. The
+    input is admissible after any number of steps.
+    """
+    k, count = a.shape
+    if k == 1 or not controls.count:
+        u = controls.extreme(b[0], reach)
+        values = a + (b * u).sum(1)
+        return u, (np.arange(k)[:, None] == values.argmax(0)).astype(float), values.max(0)
+    every = np.arange(count)
+    # The constraints are Σ weight·row_i + slack_i - t = 0 and Σ weight = 1. The basis starts with
+    # t in the place of the worst row, the other slacks, and the weight of the resting input.
+    start = a + (b * controls.rest).sum(1)
+    # Rows of the size of the weights keep the inverse accurate.
+    unit = np.maximum(np.abs(start).max(0), 1)
+    a, b, start = a / unit, b / unit, start / unit
+    worst = start.argmax(0)
+    is_worst = np.arange(k)[:, None] == worst
+    inverse = np.zeros((k + 1, k + 1, count))
+    inverse[:k, :k] = np.eye(k)[:, :, None] * ~is_worst - is_worst
+    inverse[:k, k] = start.max(0) - start * ~is_worst
+    inverse[k, k] = 1
+    points = np.zeros((k + 1, controls.count, count))
+    points[k] = controls.rest
+    movable = np.vstack([~is_worst, np.ones(count, dtype=bool)])
+    for _ in range(steps):
+        dual = inverse[worst, :, every].T
+        weights, value = -dual[:k], dual[k]
+        u = controls.extreme((weights[:, None] * b).sum(0), reach)
+        column = np.vstack([a + (b * u).sum(1), np.ones(count)])
+        gain = value - (weights * column[:k]).sum(0)
+        slack = weights.min(0) < -1e-12
+        active = slack | (gain > 1e-13 * np.abs(column[:k]).max(0))
+        if not active.any():
+            break
+        column = np.where(slack, np.arange(k + 1)[:, None] == weights.argmin(0), column)
+        direction = (inverse * column).sum(1)
+        ratios = np.where(movable & (direction > 1e-13), inverse[:, k] / direction, np.inf)
+        leaving = ratios.argmin(0)
+        active &= ratios[leaving, every] < np.inf
+        row = np.where(active, inverse[leaving, :, every].T / direction[leaving, every], 0)
+        direction[leaving, every] -= 1
+        inverse -= np.where(active, direction, 0)[:, None] * row
+        points[leaving[active], :, every[active]] = np.where(slack, 0, u).T[active]
+    u = (points * inverse[:, k, None]).sum(0)
+    return u, np.maximum(-inverse[worst, :k, every].T, 0), (a + (b * u).sum(1)).max(0) * unit

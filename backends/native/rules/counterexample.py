@@ -1,0 +1,168 @@
+"""The rule that a counterexample must pass, in rigorous arithmetic.
+
+At a state, multipliers λ ≥ 0 for the rows and ν ≥ 0 for the faces c + n·u ≤ 0 of the polyhedra
+show that no input will do if, with q = Σ λ·b,
+
+    q + Σ ν·n = 0 on the inputs of each polyhedron, and
+    Σ λ·a + Σ ν·c + Σ min(lo·q, hi·q) - Σ radius·‖q‖ ≥ 0,
+
+where the last two sums run over the intervals and the balls. Where q is 0 on those inputs their
+terms vanish. That is the only way to show a violation with no margin at an irrational state, such
+as the saddle behind an obstacle in a system without drift.
+"""
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+
+from flint import arb, ctx
+
+from clbf.backends.evidence import Counterexample
+from clbf.backends.native.rules.exact import denials
+from clbf.compiler.ir.goal import Atom, Goal
+from clbf.compiler.ir.sets import Interval, Polyhedron
+from clbf.compiler.symbolic import ball_arithmetic
+from clbf.compiler.symbolic.calculus import affine_parts, jacobian
+from clbf.compiler.symbolic.expr import (
+    Expr,
+    call,
+    const,
+    inner,
+    substitute,
+    topological,
+    total,
+    var,
+)
+
+
+class Violation:
+    """The conditions, over the states and the multipliers, under which a goal fails."""
+
+    def __init__(self, goal: Goal, unbounded: bool = False) -> None:
+        self._goal, self.unbounded = goal, unbounded
+        factors, inputs = goal.input_set.factors, goal.input_set.names
+        faces = [c for f in factors if isinstance(f, Polyhedron) for c in f.constraints]
+        # No name in a spec has a space.
+        self.weights = [f"row {i}" for i in range(len(goal.rows))]
+        self.faces = [f"face {i}" for i in range(len(faces))]
+        self.names = [*goal.states, *self.weights, *self.faces]
+        multipliers = [var(name) for name in (*self.weights, *self.faces)]
+        parts = [affine_parts(e, inputs) for e in (*(row.expr for row in goal.rows), *faces)]
+        q = {u: inner(multipliers, (b[j] for _, b in parts)) for j, u in enumerate(inputs)}
+        self.equalities = [premise.expr for premise in goal.premises if premise.relation == "=="]
+        value = inner(multipliers, (a for a, _ in parts))
+        self._norms: list[tuple[Expr, list[Expr]]] = []
+        for factor in factors:
+            if unbounded or isinstance(factor, Polyhedron):
+                self.equalities += [q[name] for name in factor.names]
+            elif isinstance(factor, Interval):
+                slope = q[factor.name]
+                value += (
+                    slope * (factor.lo + factor.hi) - call("abs", slope) * (factor.hi - factor.lo)
+                ) / 2
+            else:
+                self._norms.append((factor.radius, [q[name] for name in factor.names]))
+        self._value = value
+        self._inequalities = [
+            *(premise for premise in goal.premises if premise.relation != "=="),
+            *(Atom(c, "<=") for interval in goal.domain for c in interval.constraints),
+            *(Atom(-multiplier, "<=") for multiplier in multipliers),
+            Atom(-total(map(var, self.weights)), "<"),
+        ]
+        if goal.puncture:
+            offsets = [
+                var(x) - rest for x, rest in zip(goal.states, goal.equilibrium.state, strict=True)
+            ]
+            self._inequalities.append(Atom(-inner(offsets, offsets), "<"))
+
+    def point(self, witness: Counterexample) -> dict[str, Expr]:
+        multipliers = map(const, (*witness.multipliers, *witness.face_multipliers))
+        return dict(zip(self.names, (*witness.point(self._goal), *multipliers), strict=True))
+
+    def open_equalities(self, fixed: Mapping[str, Expr]) -> list[Expr]:
+        """Those that the fixed coordinates do not settle, over the other coordinates."""
+        remaining = dict.fromkeys(substitute(self.equalities, fixed))
+        return [e for e in remaining if e.variables or ball_arithmetic.sign(e) != 0]
+
+    def holds(self, witness: Counterexample) -> bool:
+        assert witness.unbounded == self.unbounded
+        with ctx.workprec(ball_arithmetic.PRECISION):
+            fixed, moving, centre, around = self._place(witness)
+            # Substitution may cancel a term that is undefined, so every subterm is enclosed.
+            atoms = [atom.expr for atom in (*self._goal.premises, *self._goal.rows)]
+            inputs = dict.fromkeys(self._goal.input_set.names, arb(0))
+            if not _defined(atoms, fixed, around | inputs):
+                return False
+            conditions = [*self._inequalities, self._failure()]
+            return all(_meets(atom, fixed, around) for atom in conditions) and _has_root(
+                self.open_equalities(fixed), len(witness.directions), moving, centre, around
+            )
+
+    def respects(self, witness: Counterexample, guard: Goal) -> bool:
+        """Whether a goal of `defined`, which may fail elsewhere, holds at the counterexample."""
+        with ctx.workprec(ball_arithmetic.PRECISION):
+            fixed, _, _, around = self._place(witness)
+            reasons = [*guard.rows, *(denial for p in guard.premises for denial in denials(p))]
+            return any(_meets(atom, fixed, around) for atom in reasons)
+
+    def _place(
+        self, witness: Counterexample
+    ) -> tuple[dict[str, Expr], dict[str, Sequence[Fraction]], dict[str, arb], dict[str, arb]]:
+        """The coordinates that are fixed, those that move, the centre, and a box around all."""
+        point = self.point(witness)
+        columns = zip(self.names, zip(*witness.directions, strict=True), strict=False)
+        moving: dict[str, Sequence[Fraction]] = {name: c for name, c in columns if any(c)}
+        fixed = {name: value for name, value in point.items() if name not in moving}
+        centre = dict(zip(point, ball_arithmetic.enclose(list(point.values())), strict=True))
+        around = centre | {
+            name: centre[name]
+            + arb(0, 1) * ball_arithmetic.ball(sum(map(abs, column), Fraction(0)))
+            for name, column in moving.items()
+        }
+        return fixed, moving, centre, around
+
+    def _failure(self) -> Atom:
+        norms = (radius * call("sqrt", inner(q, q)) for radius, q in self._norms)
+        strict = all(row.relation == "<" for row in self._goal.rows)
+        return Atom(total(norms) - self._value, "<=" if strict else "<")
+
+
+def _meets(atom: Atom, fixed: Mapping[str, Expr], around: Mapping[str, arb]) -> bool:
+    (expr,) = substitute([atom.expr], fixed)
+    if expr.variables:
+        return bool(ball_arithmetic.enclose([expr], around)[0] < 0)
+    return ball_arithmetic.sign(expr) in ((-1,) if atom.relation == "<" else (-1, 0))
+
+
+def _defined(roots: list[Expr], fixed: Mapping[str, Expr], around: Mapping[str, arb]) -> bool:
+    nodes = substitute(topological(roots, lambda node: node.args), fixed)
+    return all(value.is_finite() for value in ball_arithmetic.enclose(nodes, around))
+
+
+def _has_root(
+    equalities: list[Expr],
+    count: int,
+    moving: Mapping[str, Sequence[Fraction]],
+    centre: Mapping[str, arb],
+    around: Mapping[str, arb],
+) -> bool:
+    """Poincaré–Miranda: equality k changes sign between the two faces across direction k."""
+    if len(equalities) != count:
+        return False
+    residuals = ball_arithmetic.enclose(equalities, centre)
+    for k, row in enumerate(jacobian(equalities, list(moving))):
+        slopes = ball_arithmetic.enclose(row, around)
+        rates = [
+            sum(
+                (
+                    s * ball_arithmetic.ball(c[j])
+                    for s, c in zip(slopes, moving.values(), strict=True)
+                ),
+                arb(0),
+            )
+            for j in range(count)
+        ]
+        if not rates[k] > sum(
+            (abs(rate) for j, rate in enumerate(rates) if j != k), abs(residuals[k])
+        ):
+            return False
+    return True

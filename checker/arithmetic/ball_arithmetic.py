@@ -1,0 +1,86 @@
+"""Expressions in Arb's ball arithmetic, and the exact sign of a constant."""
+
+from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
+
+from flint import arb, arb_mat, ctx, fmpq
+
+from clbf.checker.arithmetic.expr import Expr, fold
+from clbf.checker.arithmetic.zero_test import is_zero
+
+PRECISION, _HIGHEST = 320, 5120
+_OPERATIONS: dict[str, Callable[..., arb]] = {
+    "one": lambda: arb(1),
+    "pi": arb.pi,
+    "mul": lambda x, y: x * y,
+    "recip": lambda x: 1 / x,
+    "abs": abs,
+    "sign": arb.sgn,
+    **{f: getattr(arb, f) for f in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "atan")},
+}
+
+
+def ball(value: Fraction) -> arb:
+    return arb(fmpq(value.numerator, value.denominator))
+
+
+def enclose(
+    roots: Sequence[Expr], values: Mapping[str, arb] | None = None, precision: int = PRECISION
+) -> list[arb]:
+    """A finite ball shows that each operation is defined. Any other fails every comparison."""
+
+    def rule(node: Expr, args: list[arb]) -> arb:
+        if not all(arg.is_finite() for arg in args):
+            return arb.nan()
+        if node.op == "var":
+            value = (values or {})[node.data]
+        elif node.op == "sum":
+            value = sum(
+                (ball(w) * x for w, x in zip(node.data.values(), args, strict=True)), arb(0)
+            )
+        elif node.op == "pow":  # By squaring, since Arb's power refuses a base around 0.
+            value = args[0]
+            for bit in f"{node.data:b}"[1:]:
+                value = value * value * (args[0] if bit == "1" else 1)
+        else:
+            value = _OPERATIONS[node.op](*args)
+        return value if value.is_finite() else arb.nan()
+
+    with ctx.workprec(precision):
+        return fold(roots, rule)
+
+
+def sign(constant: Expr) -> int | None:
+    """-1, 0 or 1. None if the constant is undefined, or too near 0 and not shown to be 0."""
+    if (value := constant.rational) is not None:
+        return (value > 0) - (value < 0)
+    if side := _clear_sign(constant):
+        return side
+    defined = enclose([constant], precision=_HIGHEST)[0].is_finite()
+    return 0 if defined and is_zero(constant, _clear_sign) else None
+
+
+def _clear_sign(constant: Expr) -> int | None:
+    for precision in (PRECISION, _HIGHEST):
+        (enclosure,) = enclose([constant], precision=precision)
+        if enclosure > 0 or enclosure < 0:
+            return 1 if enclosure > 0 else -1
+    return None
+
+
+def is_below_zero(constant: Expr, strictly: bool = False) -> bool:
+    return sign(constant) in ((-1,) if strictly else (-1, 0))
+
+
+def is_positive_definite(matrix: arb_mat) -> bool:
+    """Whether zᵀMz > 0 for z ≠ 0 and every M in the matrix: each pivot of M + Mᵀ is positive."""
+    rows = (matrix + matrix.transpose()).tolist()
+    while rows:
+        pivot, *top = rows[0]
+        if not pivot > 0:
+            return False
+        rows = [
+            [entry - x / pivot * y for entry, y in zip(row[1:], top, strict=True)]
+            for x, row in zip(top, rows[1:], strict=True)
+        ]
+    return True

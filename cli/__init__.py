@@ -1,0 +1,5 @@
+"""The `clbf` command."""
+
+from clbf.cli.group import main
+
+__all__ = ["main"]

@@ -1,0 +1,72 @@
+"""`clbf plot`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from clbf.atomic_write import write_whole
+from clbf.cli.controller_options import Job, job_options, plan, run_options
+from clbf.cli.expression_options import coordinates
+from clbf.cli.terminal import EXIT_STATUS, paint
+from clbf.control.sampling import scattered
+from clbf.errors import UsageError
+from clbf.grammar.diagnostics import printable
+
+_KINDS = ("png", "svg", "pdf")
+
+
+@click.command("plot")
+@click.option("--output", "-o", required=True, metavar="FILE", help="A .png, .svg or .pdf file.")
+@click.option(
+    "--plane",
+    "planes",
+    metavar="X,Y",
+    multiple=True,
+    help="The states on the axes. May be repeated.",
+)
+@click.option("--at", metavar="NAME=VALUE,...", help="Where the other states are held.")
+@click.option("--boxes", metavar="OBLIGATION", help="Draw the boxes of this obligation's proof.")
+@run_options
+@job_options
+def command(
+    output: str,
+    planes: tuple[str, ...],
+    at: str | None,
+    boxes: str | None,
+    starts: tuple[str, ...],
+    runs: int | None,
+    seed: int,
+    duration: float | None,
+    nominal: str | None,
+    **options: Any,
+) -> None:
+    """Draw the sets of SPEC, its closed-loop runs and any counterexample.
+
+    SPEC is verified first. The picture is drawn whatever the verdict, and the exit status is that
+    of `clbf verify`.
+    """
+    from clbf.plotting import plot_result
+
+    kind = Path(output).suffix.lower()[1:]
+    if kind not in _KINDS:
+        raise UsageError(f"the output must end in .png, .svg or .pdf: {printable(output)}")
+    job = Job(**options)
+    job.protect_spec(output)
+    model = job.model
+    pairs = [[name.strip() for name in text.split(",")] for text in planes]
+    plot_result.axes_of(model.states, pairs)
+    held = None if at is None else coordinates(model, "--at", at)
+    if runs is None:
+        runs = plot_result.RUNS if model.barrier and not (starts or boxes) else 0
+    planned = plan(model, starts, runs, duration, nominal)
+    result = job.verify()
+    controller, done = None, []
+    if model.barrier:
+        controller = job.controller(result)
+        done = planned.carry_out(controller, scattered(controller._design.plant, runs, seed))
+    picture = plot_result.plot(result, pairs, held, boxes, done, controller, flow=nominal is None)
+    write_whole(output, picture.render(kind))
+    verdict = paint(result.verdict, result.verdict)
+    click.echo(f"{printable(result.spec)}: {verdict}; wrote {printable(output)}")
+    raise click.exceptions.Exit(EXIT_STATUS[result.verdict])

@@ -1,0 +1,69 @@
+"""What may have been meant by a name or a function that does not exist."""
+
+from collections.abc import Collection
+
+from clbf.grammar.diagnostics import did_you_mean
+from clbf.grammar.syntax import FUNCTION_ALIASES, FUNCTION_NAMES
+from clbf.grammar.syntax_errors import FUNCTION_LIST
+
+
+def _by_word(table: dict[str, str]) -> dict[str, str]:
+    return {word: hint for words, hint in table.items() for word in words.split()}
+
+
+_NAMES = _by_word(
+    {
+        "e": "write `exp(1)` for Euler's number, and `exp(x)` for its powers",
+        "t": "for time, add a state `t` with `t' = 1`",
+        "inf Inf infinity oo": "every number is finite; `input u where u >= 0` has one bound",
+        "V h": "the candidates have no name until a `let` gives them one",
+        "lqr": "write `lqr()`",
+    }
+)
+_FUNCTIONS = _by_word(
+    {
+        "sinh": "write `(exp(x) - exp(-x))/2`",
+        "cosh": "write `(exp(x) + exp(-x))/2`",
+        "sec": "write `1/cos(x)`",
+        "csc": "write `1/sin(x)`",
+        "cot": "write `cos(x)/sin(x)`",
+        "asin arcsin": "write `atan(x/sqrt(1 - x^2))`",
+        "acos arccos": "write `pi/2 - atan(x/sqrt(1 - x^2))`",
+        "atanh arctanh": "write `log((1 + x)/(1 - x))/2`",
+        "atan2 arctan2": "where x is positive, write `atan(y/x)`",
+        "sind cosd tand deg2rad radians": "angles are in radians: write `x*pi/180`",
+        "log10": "write `log(x)/log(10)`",
+        "log2": "write `log(x)/log(2)`",
+        "pow power": "write `x^n`",
+        "norm hypot": "write `sqrt(x^2 + y^2)`",
+        "max maximum": "write `(a + b + abs(a - b))/2`, or a `safe` line for each constraint",
+        "min minimum": "write `(a + b - abs(a - b))/2`, or a `safe` line for each constraint",
+        "sign sgn": "expressions are continuous: write a smooth form such as `tanh(100*x)`",
+        "sat clip clamp": "bound an input where it is declared: `input u in [LO, HI]`",
+        "diff grad": "`dot(E)` is the derivative of E along the dynamics",
+        "softmax": "it stands alone, as in `barrier softmax(TAU)`",
+        "ball": "it stands alone, as in `input u, v in ball(R)`",
+    }
+)
+
+
+def for_name(word: str, declared: Collection[str]) -> str:
+    if word in _NAMES:
+        return _NAMES[word]
+    if word in (*FUNCTION_NAMES, *FUNCTION_ALIASES):
+        return f"it is a function: write `{word}(...)`"
+    for head, tail in ((word[:cut], word[cut:]) for cut in range(1, len(word))):
+        if tail in declared and head in FUNCTION_NAMES:
+            return f"did you mean `{head}({tail})`?"
+        if tail in declared and (head in declared or head == "π"):
+            return f"for a product write `{head}*{tail}`"
+        if head in declared and tail in ("dot", "_dot"):
+            return f"did you mean `dot({head})`?"
+    return did_you_mean(word, declared) or "declare it with `let`, `state` or `input`"
+
+
+def for_function(word: str, declared: Collection[str]) -> str:
+    if word in declared:
+        return f"`{word}` takes no argument or index; for a product write `{word}*(...)`"
+    choices = (*FUNCTION_NAMES, *FUNCTION_ALIASES)
+    return _FUNCTIONS.get(word) or did_you_mean(word, choices) or FUNCTION_LIST

@@ -1,0 +1,5 @@
+"""The intermediate representation: goals, their sets, and the queries that they compile to."""
+
+from clbf.compiler.ir.goal import Atom, Equilibrium, Goal, Obligation, Puncture, Relation
+
+__all__ = ["Atom", "Equilibrium", "Goal", "Obligation", "Puncture", "Relation"]

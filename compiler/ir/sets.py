@@ -1,0 +1,81 @@
+"""Sets of admissible inputs: a product of intervals, balls, polyhedra and whole lines."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from clbf.compiler.symbolic.expr import Expr, total, var
+from clbf.compiler.symbolic.printing import show
+
+
+@dataclass(frozen=True)
+class Interval:
+    """One variable between two constants, which may be equal. States have these too."""
+
+    name: str
+    lo: Expr
+    hi: Expr
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
+    def is_point(self) -> bool:
+        return self.lo is self.hi
+
+    @property
+    def constraints(self) -> tuple[Expr, ...]:
+        return var(self.name) - self.hi, self.lo - var(self.name)
+
+    def __str__(self) -> str:
+        return f"{self.name} in [{show(self.lo)}, {show(self.hi)}]"
+
+
+@dataclass(frozen=True)
+class Ball:
+    """Inputs whose 2-norm is at most a positive constant."""
+
+    names: tuple[str, ...]
+    radius: Expr
+
+    @property
+    def constraints(self) -> tuple[Expr, ...]:
+        return (total(var(name) ** 2 for name in self.names) - self.radius**2,)
+
+    def __str__(self) -> str:
+        return f"{', '.join(self.names)} in ball({show(self.radius)})"
+
+
+@dataclass(frozen=True)
+class Polyhedron:
+    """Inputs at which each constraint, affine in them with constant coefficients, is at most 0.
+
+    It is not empty. It may be unbounded or flat; with no constraint it is the whole space.
+    """
+
+    names: tuple[str, ...]
+    constraints: tuple[Expr, ...] = ()
+
+    def __str__(self) -> str:
+        faces = " and ".join(f"{show(face)} <= 0" for face in self.constraints)
+        return ", ".join(self.names) + (f" where {faces}" if faces else "")
+
+
+Factor: TypeAlias = Interval | Ball | Polyhedron
+
+
+@dataclass(frozen=True)
+class InputSet:
+    factors: tuple[Factor, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for factor in self.factors for name in factor.names)
+
+    @property
+    def constraints(self) -> tuple[Expr, ...]:
+        """Expressions that are all at most 0 exactly on the set."""
+        return tuple(c for factor in self.factors for c in factor.constraints)
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, self.factors))

@@ -1,0 +1,1 @@
+"""Passes that remove the quantifier over the inputs."""

@@ -1,0 +1,1 @@
+"""Passes that turn a goal into the search for its violation."""

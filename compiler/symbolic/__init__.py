@@ -1,0 +1,1 @@
+"""Exact expressions: the function table, derivatives, and values in floats and balls."""

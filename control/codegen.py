@@ -1,0 +1,146 @@
+"""Expressions as straight-line Python or C. Only numbers and positions get into the code."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from clbf.compiler.symbolic.ball_arithmetic import approximate
+from clbf.compiler.symbolic.expr import Expr, linear_form, topological
+from clbf.compiler.symbolic.float_evaluation import nearest_float
+
+_TERMS_A_LINE = 3
+"""Compilers recurse over a long sum, so it is added up in pieces."""
+
+
+@dataclass(frozen=True)
+class Program:
+    arguments: tuple[str, ...]
+    results: tuple[Expr, ...]
+    maxima: tuple[tuple[str, tuple[Expr, ...]], ...] = ()
+    """Further variables, in order. Each is the largest of its expressions."""
+
+
+@dataclass(frozen=True)
+class Language:
+    prefix: str
+    """Of the library's functions."""
+    forms: Mapping[str, str]
+    """The operations that are not the library's function of the same name."""
+    infinity: str
+    nan: str
+
+    def number(self, value: float) -> str:
+        if math.isfinite(value):
+            return repr(float(value))
+        return self.nan if math.isnan(value) else "-" * (value < 0) + self.infinity
+
+    def apply(self, operation: str, *operands: str) -> str:
+        common = {"mul": "{} * {}", "recip": "1.0 / {}"}.get(operation)
+        return self.forms.get(operation, common or f"{self.prefix}{operation}({{}})").format(
+            *operands
+        )
+
+
+PYTHON = Language(
+    "np.",
+    {"pow": "{} ** {}", "max": "np.maximum({}, {})", "atan": "np.arctan({})"},
+    "np.inf",
+    "np.nan",
+)
+C = Language(
+    "",
+    {
+        "pow": "pow({}, {})",
+        "max": "fmax({}, {})",
+        "abs": "fabs({})",
+        "sign": "{0} > 0.0 ? 1.0 : {0} < 0.0 ? -1.0 : {0}",
+    },
+    "HUGE_VAL",
+    "NAN",
+)
+
+
+class _Listing:
+    """Assignments to t0, t1, ..., one for each node."""
+
+    def __init__(self, program: Program, language: Language) -> None:
+        self._language = language
+        self._variables = {name: f"x[{i}]" for i, name in enumerate(program.arguments)}
+        self._texts: dict[Expr, str] = {}
+        self.steps: list[str] = []
+        for name, candidates in program.maxima:
+            largest, *others = self._emit(candidates)
+            for other in others:
+                largest = self._assign(language.apply("max", largest, other))
+            self._variables[name] = largest
+        self.results = self._emit(program.results)
+
+    def _assign(self, text: str) -> str:
+        self.steps.append(text)
+        return f"t{len(self.steps) - 1}"
+
+    def _text(self, node: Expr) -> str:
+        if node not in self._texts:
+            text = self._language.number(approximate(node))
+            self._texts[node] = f"({text})" if text.startswith("-") else text
+        return self._texts[node]
+
+    def _emit(self, roots: Sequence[Expr]) -> list[str]:
+        for node in topological(roots, lambda node: node.variables and node not in self._texts):
+            self._texts[node] = self._operation(node)
+        return [self._text(root) for root in roots]
+
+    def _operation(self, node: Expr) -> str:
+        if node.op == "var":
+            return self._variables[node.data]
+        if node.op == "sum":
+            return self._sum(node)
+        operands = [self._text(arg) for arg in node.args]
+        if node.op == "pow" and node.data == 2:
+            return self._assign(self._language.apply("mul", *operands, *operands))
+        exponent = [str(node.data)] if node.op == "pow" else []
+        return self._assign(self._language.apply(node.op, *operands, *exponent))
+
+    def _sum(self, node: Expr) -> str:
+        constant, terms = linear_form(node)
+        pieces = []
+        for weight, term in (*terms, *[(constant, None)] * bool(constant)):
+            size = self._language.number(nearest_float(abs(weight)))
+            factors = [size] * (term is None or abs(weight) != 1)
+            factors += [self._text(term)] if term else []
+            pieces.append((" - " if weight < 0 else " + ") + " * ".join(factors))
+        total = ""
+        for start in range(0, len(pieces), _TERMS_A_LINE):
+            text = "".join(pieces[start : start + _TERMS_A_LINE])
+            total = self._assign(total + text if total else "-" * (text[1] == "-") + text[3:])
+        return total
+
+
+def python_source(name: str, program: Program) -> str:
+    """A function of x, whose first axis runs over the arguments, that returns a tuple."""
+    listing = _Listing(program, PYTHON)
+    steps = "".join(f"    t{i} = {step}\n" for i, step in enumerate(listing.steps))
+    return f"def {name}(x):\n{steps}    return ({', '.join(listing.results)},)\n"
+
+
+def c_source(name: str, program: Program) -> str:
+    listing = _Listing(program, C)
+    lines = [
+        *(f"const double t{i} = {step};" for i, step in enumerate(listing.steps)),
+        *(f"out[{i}] = {result};" for i, result in enumerate(listing.results)),
+    ]
+    if not any("x[" in line for line in lines):
+        lines.append("(void)x;")
+    body = "".join(f"    {line}\n" for line in lines)
+    return f"static void {name}(const double *x, double *out)\n{{\n{body}}}"
+
+
+def compiled(program: Program) -> Callable[[Any], Sequence[Any]]:
+    """The Python function. On one state it is several times faster than walking the graph."""
+    namespace: dict[str, Any] = {"np": np}
+    exec(compile(python_source("program", program), "<clbf program>", "exec"), namespace)
+    function: Callable[[Any], Sequence[Any]] = namespace["program"]
+    return function

@@ -1,0 +1,1 @@
+"""The code that runs in the loop, and that exports copy."""

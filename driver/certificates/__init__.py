@@ -1,0 +1,1 @@
+"""Writes certificates, and hands them to the checker."""

@@ -1,0 +1,1 @@
+"""Figures of sets, proofs and runs."""

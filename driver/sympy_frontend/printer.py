@@ -1,0 +1,197 @@
+"""SymPy expressions as `.clbf` text. No text is handed to SymPy, and names are made harmless."""
+
+import math
+import numbers
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import sympy
+from sympy.core.function import AppliedUndef
+
+from clbf.compiler.symbolic.printing import number
+from clbf.errors import UsageError
+
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+_SHARED_FROM = 40
+"""A repeated subexpression gets a `let` if its text is at least this long."""
+_RESERVED = ("pi", "π", "and", "or", "not", "in", "where", "forall", "exists")
+_ARITHMETIC = (
+    *(sympy.Rational, sympy.Float, type(sympy.pi), type(sympy.E)),
+    *(sympy.Add, sympy.Mul, sympy.Pow, sympy.Tuple),
+)
+_SAME = ("sin", "cos", "tan", "exp", "log", "tanh", "atan", "dot", "lqr")
+_FUNCTIONS = {name: name + "({0})" for name in _SAME} | {
+    "Abs": "abs({0})",
+    "sec": "(1/cos({0}))",
+    "csc": "(1/sin({0}))",
+    "cot": "(cos({0})/sin({0}))",
+    "sinh": "((exp({0}) - exp(-({0})))/2)",
+    "cosh": "((exp({0}) + exp(-({0})))/2)",
+    "asin": "(2*atan(({0})/(1 + sqrt(1 - ({0})^2))))",
+    "acos": "(pi/2 - 2*atan(({0})/(1 + sqrt(1 - ({0})^2))))",
+}
+
+
+def expression(value: Any) -> Any:
+    """A SymPy expression from one, from a number, or from a matrix of one entry."""
+    if getattr(value, "shape", None) in ((), (1,), (1, 1)):
+        value = value[(0,) * len(value.shape)]
+    if isinstance(value, sympy.Expr) and not value.is_Matrix:
+        return value
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+        if isinstance(value, numbers.Rational) or math.isfinite(value):
+            return sympy.Rational(Fraction(str(value)))
+        raise UsageError(f"a number must be finite, not {value}")
+    raise UsageError(f"expected a SymPy expression or a number, not {value!r}")
+
+
+def _plain_name(symbol: Any) -> str:
+    if isinstance(symbol, sympy.Derivative):
+        return f"{_plain_name(symbol.expr)}_{'d' * symbol.derivative_count}ot"
+    if not isinstance(symbol, sympy.Symbol | AppliedUndef):
+        raise UsageError(f"only a symbol can be declared, not {symbol!r}")
+    return str(symbol.name)
+
+
+class Transcriber:
+    """Writes expressions over declared symbols, with a `let` for each long repeated part."""
+
+    def __init__(self, symbols: Iterable[Any]) -> None:
+        symbols = list(symbols)
+        given = list(map(_plain_name, symbols))
+        self._taken = set(_RESERVED)
+        self._texts: dict[Any, tuple[str, int]] = {}
+        self.lets: list[str] = []
+        for symbol, count in Counter(symbols).items():
+            if count > 1:
+                raise UsageError(f"`{symbol}` is declared twice")
+        # Names that can stay as they are come first, so that no mended name takes their place.
+        for name, symbol in sorted(
+            zip(given, symbols, strict=True), key=lambda p: _mend(p[0]) != p[0]
+        ):
+            self._texts[symbol] = self.fresh(name), _ATOM
+        self._declared = set(given)
+
+    def fresh(self, wanted: str) -> str:
+        """An unused name of the language, as near to this one as can be."""
+        name = stem = _mend(wanted)
+        count = 1
+        while name in self._taken:
+            count += 1
+            name = f"{stem}_{count}"
+        self._taken.add(name)
+        return name
+
+    def __call__(self, value: Any) -> str:
+        root = expression(value)
+        order, uses = [], Counter([root])
+        pending = [(root, False)]
+        entered = set()
+        while pending:
+            node, finished = pending.pop()
+            if finished:
+                order.append(node)
+            elif node not in self._texts and node not in entered:
+                entered.add(node)
+                self._check(node)
+                uses.update(node.args)
+                pending += [(node, True), *((child, False) for child in node.args)]
+        for node in order:
+            text, level = self._write(node)
+            if uses[node] > 1 and len(text) >= _SHARED_FROM and isinstance(node, sympy.Expr):
+                name = self.fresh("term")
+                self.lets.append(f"let {name} = {text}")
+                text, level = name, _ATOM
+            self._texts[node] = text, level
+        return self._texts[root][0]
+
+    def comparisons(self, condition: Any) -> list[str]:
+        """Those of a relation, an `And`, or a list of either."""
+        if isinstance(condition, list | tuple | sympy.And):
+            parts = condition.args if isinstance(condition, sympy.And) else condition
+            if isinstance(condition, sympy.And):
+                parts = sorted(parts, key=sympy.default_sort_key)
+            return [text for part in parts for text in self.comparisons(part)]
+        if isinstance(condition, sympy.Rel) and condition.rel_op != "!=":
+            return [f"{self(condition.lhs)} {condition.rel_op} {self(condition.rhs)}"]
+        hint = ""
+        if isinstance(condition, bool | sympy.logic.boolalg.BooleanAtom):
+            hint = "; it was decided before clbf saw it. For `a == b` write `Eq(a, b)`"
+        raise UsageError(f"expected a comparison such as `x <= 1`, not {condition!r}{hint}")
+
+    def _check(self, node: Any) -> None:
+        name = type(node).__name__
+        if isinstance(node, sympy.Symbol | sympy.Derivative | AppliedUndef):
+            if name not in ("dot", "lqr"):
+                hint = "name it in `states`, `inputs` or `parameters`"
+                if str(node) in self._declared:
+                    hint = "the declared symbol of that name has other assumptions, such as `real`"
+                raise UsageError(f"`{node}` is not declared; {hint}")
+        elif not (isinstance(node, _ARITHMETIC) or name in _FUNCTIONS):
+            raise UsageError(f"the language has no `{name if node.args else node}`")
+
+    def _operand(self, node: Any, level: int) -> str:
+        text, own = self._texts[node]
+        return text if own >= level else f"({text})"
+
+    def _write(self, node: Any) -> tuple[str, int]:
+        if node.is_Rational or node.is_Float:
+            text = number(_exact(node))
+            return text, _SUM if text[0] == "-" else _PRODUCT if "/" in text else _ATOM
+        if node is sympy.pi or node is sympy.E:
+            return "pi" if node is sympy.pi else "exp(1)", _ATOM
+        if node.is_Add:
+            terms = sorted(
+                node.args, key=lambda term: (term.is_number, self._texts[term][0].lstrip("-"))
+            )
+            first, *others = (self._texts[term][0] for term in terms)
+            return first + "".join(
+                f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in others
+            ), _SUM
+        if node.is_Mul:
+            return self._product(node)
+        if node.is_Pow:
+            if node.exp == sympy.S.Half:
+                return f"sqrt({self._texts[node.base][0]})", _ATOM
+            if node.exp == -1:
+                return f"1/{self._operand(node.base, _POWER)}", _PRODUCT
+            return f"{self._operand(node.base, _ATOM)}^{self._operand(node.exp, _ATOM)}", _POWER
+        if isinstance(node, sympy.Tuple):
+            return f"[{', '.join(self._texts[entry][0] for entry in node)}]", _ATOM
+        arguments = ", ".join(self._texts[argument][0] for argument in node.args)
+        return _FUNCTIONS[type(node).__name__].format(arguments), _ATOM
+
+    def _product(self, node: Any) -> tuple[str, int]:
+        sign, text, divisors = "", "", ""
+        for factor in node.args:
+            own = self._texts[factor][0]
+            if factor.is_Number and own[0] == "-":
+                sign = "" if sign else "-"
+                text += "" if own == "-1" else f"*{own[1:]}"
+            elif factor.is_Pow and factor.exp == -1:
+                divisors += f"/{self._operand(factor.base, _POWER)}"
+            else:
+                text += f"*{self._operand(factor, _PRODUCT)}"
+        return f"{sign}{text[1:] or 1}{divisors}", _SUM if sign else _PRODUCT
+
+
+def _exact(value: Any) -> Fraction:
+    """A float stands for the shortest decimal that rounds to it, as it was most likely typed."""
+    if value.is_Rational:
+        return Fraction(int(value.p), int(value.q))
+    is_double = value._prec <= 53 and 1e-300 < abs(value) < 1e300
+    return Fraction(repr(float(value)) if is_double else str(value))
+
+
+def _mend(name: str) -> str:
+    """`\\dot{x}_{1}` becomes `dot_x_1`."""
+    name = "".join(
+        c if c.isalpha() or c in "0123456789_" else " " for c in unicodedata.normalize("NFKC", name)
+    )
+    name = re.sub(r"_? [ _]*", "_", name.strip())[:80]
+    return name if name[:1].isalpha() or name[:1] == "_" else f"x{name}"

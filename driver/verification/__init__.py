@@ -1,0 +1,1 @@
+"""Runs the obligations of a spec on a backend."""

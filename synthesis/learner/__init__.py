@@ -1,0 +1,1 @@
+"""Fits a candidate to samples. Nothing here proves anything."""

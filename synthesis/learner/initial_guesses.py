@@ -1,0 +1,131 @@
+"""Where the search begins: level sets of LQR functions, or of the user's V."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.synthesis.batched_dynamics import Plant
+from clbf.synthesis.learner.falsifier import POSITIVE, Demands
+from clbf.synthesis.learner.sqp import Fitter
+from clbf.synthesis.sublevel_set import directions
+from clbf.synthesis.template import Basis, Design
+
+MARGIN, _BLUNTNESS, _DECAY = 0.02, 0.02, 0.1
+_INPUT_COSTS = (1e-2, 1e-1, 1.0, 1e1, 1e2)
+_RANDOM_WEIGHTS, _FINALISTS = 12, 5
+_RADII = np.r_[np.geomspace(1e-5, 0.03, 14), np.geomspace(0.033, 1, 36)]
+"""Where a ray is tested, as shares of its way to the end of the domain."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """A V that is scaled so that, by samples, V ≤ 1 is its largest level set that would do."""
+
+    name: str
+    basis: Basis
+    v: Floats
+    shape: Floats
+    """The frame in which that set is about the unit ball."""
+
+    def design(self, level: float) -> Design:
+        return Design.level_set(self.basis, self.v / level)
+
+    def frame(self, level: float) -> Floats:
+        return self.shape * float(np.sqrt(level))
+
+    def demands(self, fitter: Fitter) -> Demands:
+        """Takes the plant's pace from its drift, and from how fast this V can fall."""
+        plant = self.basis.plant
+        draft = fitter.examine(self.design(0.5), Demands(1, 0, 0), self.frame(0.5))
+        fall = abs(draft.probes.value[draft.probes.kind < POSITIVE].max(initial=-np.inf))
+        field = plant.field(draft.region.points)
+        drift = field[:, 0] + (field[:, 1:] * plant.controls.rest).sum(1)
+        speed = np.nanmean(np.linalg.norm(np.linalg.solve(self.shape, drift), axis=0))
+        rate = float(np.clip(speed, 0.1 * fall, 0.5 * fall / MARGIN))
+        if not 0 < rate < np.inf:
+            return Demands(1, MARGIN, 0, _BLUNTNESS)
+        decay = 0 if plant.model.lyapunov else min(0.4 * fall / rate, _DECAY)
+        return Demands(rate, MARGIN, 0, _BLUNTNESS, decay)
+
+    def tested(self, fitter: Fitter) -> "Start":
+        """Lowered until no probe breaks it. Probes find the ridges that samples miss."""
+        level = 1.0
+        for _ in range(10):
+            draft = fitter.examine(self.design(level), Demands(1, 0, 0), self.frame(level))
+            broken = draft.probes[draft.probes.value > 0]
+            if not len(broken):
+                break
+            level *= 0.93 * float(draft.design.at(broken.x).v.min().clip(0.1, 1))
+        return replace(self, v=self.v / level, shape=self.frame(level))
+
+    @property
+    def size(self) -> float:
+        return float(np.linalg.slogdet(self.shape)[1])
+
+
+def level_sets(basis: Basis, fitter: Fitter, random: np.random.Generator) -> list[Start]:
+    """The largest first."""
+    plant, starts = basis.plant, []
+    if plant.model.lyapunov:
+        name, pairs = "level set of V", [(np.eye(basis.size)[basis.lyapunov], plant.curvature())]
+    else:
+        name = "LQR level set"
+        pairs = [(basis.quadratic(p), p) for p in _riccati_matrices(plant, random)]
+    for v, matrix in pairs:
+        fitter.tick()
+        frame = np.linalg.inv(np.linalg.cholesky(matrix)).T
+        level = _largest_level(basis, v, frame, random)
+        if 0 < level < np.inf:
+            starts.append(Start(name, basis, v / level, frame * np.sqrt(level)))
+    likely = sorted(starts, key=lambda start: -start.size)[:_FINALISTS]
+    return sorted((start.tested(fitter) for start in likely), key=lambda start: -start.size)
+
+
+def _riccati_matrices(plant: Plant, random: np.random.Generator) -> Iterator[Floats]:
+    """P for Bryson's weights with several costs of the input, the identity, and random weights."""
+    n = len(plant.a)
+    units = plant.state_units
+    a, b = plant.scaled_linearization()
+    b = b[:, plant.movable]
+    weights: list[tuple[Floats, Floats]]
+    weights = [(np.ones(n), np.full(b.shape[1], cost)) for cost in _INPUT_COSTS]
+    weights.append((units**2, plant.input_units[plant.movable] ** 2))
+    for _ in range(_RANDOM_WEIGHTS):
+        weights.append(
+            (10 ** random.uniform(-1.5, 1.5, n), np.power(10, random.uniform(-2, 2, b.shape[1])))
+        )
+    for q, r in weights:
+        if (p := _riccati(a, b, q, r)) is not None:
+            yield p / np.outer(units, units)
+
+
+def _riccati(a: Floats, b: Floats, q: Floats, r: Floats) -> Floats | None:
+    if not len(r):
+        b, r = np.zeros((len(a), 1)), np.ones(1)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            p: Floats = linalg.solve_continuous_are(a, b, np.diag(q), np.diag(r))
+        np.linalg.cholesky(p)
+    except ValueError:
+        return None
+    return p
+
+
+def _largest_level(basis: Basis, v: Floats, frame: Floats, random: np.random.Generator) -> float:
+    """The least V at which a sample breaks a constraint or lets no input lower V."""
+    plant, n = basis.plant, len(frame)
+    steps = frame @ directions(n, min(64 * 2**n, 600), random)
+    x = (plant.origin[:, None] + steps[:, None] * _RADII[:, None] * plant.exits(steps)).reshape(
+        n, -1
+    )
+    jet = Design.level_set(basis, v).at(x)
+    row = np.einsum("sp,sup->up", jet.v_slope, plant.field(x))
+    rate = row[0] + (row[1:] * plant.best_input(row[1:])).sum(0)
+    good = ((rate < 0) & (jet.v > 0) & (plant.gaps(x) < 0).all(0)).reshape(len(_RADII), -1)
+    good[0], good[-1] = True, False
+    last = good.argmin(0) - 1
+    return float(jet.v.reshape(good.shape)[last, np.arange(len(last))].min())

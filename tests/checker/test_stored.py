@@ -1,0 +1,36 @@
+"""Certificates of format version 1, as first written. They must replay for good: renew none."""
+
+import pytest
+from spec_texts import ROOT
+
+import clbf
+from clbf.checker.certificate import EQUILIBRIUM, Counterexample, Exact, Solver, Tree, read
+
+STORED = ROOT / "tests/checker/stored"
+CASES = {
+    "claims": ("claims", {}, "refuted", "at_the_end on_a_face irrational"),
+    "saddle": ("saddle", {}, "refuted", "compat"),
+    "pair": ("pair", {}, "proved", ""),
+    "pair_only_clf": ("pair", {}, "partial", ""),
+    "softmax": ("softmax", {"limit": "pi/2"}, "proved", ""),
+    "empty": ("empty", {}, "refuted", "contained"),
+    "solver": ("solver", {}, "conditional", "fails"),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_stored_certificate_replays(name):
+    spec, parameters, status, refuted = CASES[name]
+    problem = clbf.load(STORED / f"{spec}.clbf", parameters=parameters)
+    check = clbf.check(problem, STORED / f"{name}.cert")
+    assert check.status == status, str(check)
+    assert [o.name for o in check.obligations if o.verdict == "refuted"] == refuted.split()
+
+
+def test_they_hold_every_kind_of_evidence():
+    assert {path.stem for path in STORED.glob("*.cert")} == set(CASES)
+    evidence = [e for path in STORED.glob("*.cert") for e in read(path).goals.values()]
+    assert set(map(type, evidence)) == {Exact, Tree, Counterexample, Solver}
+    assert any(EQUILIBRIUM in e.nodes and e.gain.any() for e in evidence if isinstance(e, Tree))
+    for field in ("directions", "face_multipliers", "unbounded"):
+        assert any(getattr(e, field) for e in evidence if isinstance(e, Counterexample))
