@@ -45,18 +45,18 @@ class Goal:
         return [factor.names[0] for factor in self.domain]
 
 
-class Owed(NamedTuple):
+class Obligation(NamedTuple):
     goals: list[Goal]
     guards: list[Goal]
     """They show that the expressions of the goals are defined."""
 
 
-def obligations(system: System, band: Expr, scale: Expr) -> dict[str, Owed]:
+def obligations(system: System, band: Expr, scale: Expr) -> dict[str, Obligation]:
     """All of them, in the order of reports. A band of 0 stands for the boundary of C."""
     owed = _on_set(system, band, scale) if system.h else {}
     owed |= {name: _claim(system, name, *claim) for name, claim in system.claims.items()}
     guards = {goal.name: goal for one in owed.values() for goal in one.guards}
-    owed["defined"] = Owed(list(guards.values()), [])
+    owed["defined"] = Obligation(list(guards.values()), [])
     return {name: owed[name] for name in (*BUILT_IN, *system.claims) if name in owed}
 
 
@@ -72,7 +72,9 @@ def _guards(system: System, use: str, given: Sequence[Atom], terms: Iterable[Ter
     return list(goals.values())
 
 
-def _claim(system: System, name: str, given: list[Comparison], rows: list[Comparison]) -> Owed:
+def _claim(
+    system: System, name: str, given: list[Comparison], rows: list[Comparison]
+) -> Obligation:
     premises, guards = [Atom(term.expr, relation) for term, relation in given], []
     for i, (term, _) in enumerate(given):
         # It may lean on earlier premises and on those that are always defined, so never on itself.
@@ -80,19 +82,19 @@ def _claim(system: System, name: str, given: list[Comparison], rows: list[Compar
         guards += _guards(system, f"claim.{name}.premise{i + 1}", known, [term])
     guards += _guards(system, f"claim.{name}", premises, (term for term, _ in rows))
     demands = [Atom(term.expr) for term, _ in rows]
-    return Owed([Goal(name, system.domain, premises, demands, system.inputs)], guards)
+    return Obligation([Goal(name, system.domain, premises, demands, system.inputs)], guards)
 
 
-def _on_set(system: System, band: Expr, scale: Expr) -> dict[str, Owed]:
+def _on_set(system: System, band: Expr, scale: Expr) -> dict[str, Obligation]:
     assert system.h
     (h, dot_h), domain, inputs = system.h, system.domain, system.inputs
     inside, boundary = [Atom(h.expr - ONE, "<=")], [Atom(h.expr - ONE, "==")]
     within = boundary if band is ZERO else [*inside, Atom(ONE - band - h.expr, "<=")]
     rest = [interval(x, system.rest[x], system.rest[x]) for f in domain for x in f.names]
 
-    def owed(goals: list[Goal], *uses: tuple[str, list[Atom], list[Term]]) -> Owed:
+    def owed(goals: list[Goal], *uses: tuple[str, list[Atom], list[Term]]) -> Obligation:
         every = [("barrier", [], [h]), *uses]
-        return Owed(goals, [goal for use in every for goal in _guards(system, *use)])
+        return Obligation(goals, [goal for use in every for goal in _guards(system, *use)])
 
     contained = [Goal("contained.nonempty", domain, inside, [FALSE], negated=True)]
     if system.v:
@@ -122,7 +124,7 @@ def _on_set(system: System, band: Expr, scale: Expr) -> dict[str, Owed]:
     )
     at_rest = [replace(guard, domain=rest) for guard in _guards(system, "equilibrium", [], [v])]
     return found | {
-        "positive": Owed([zero, positive], owed([], value).guards + at_rest),
+        "positive": Obligation([zero, positive], owed([], value).guards + at_rest),
         "clf": owed([clf], flow),
         "compat": owed([compat], flow, ("band", within, [dot_h])),
         "scale": owed([fits, replace(larger, name="scale.tight", negated=True)], value),

@@ -19,7 +19,7 @@ from clbf.checker.certificate import (
     require,
 )
 from clbf.checker.frontend.elaborate_statements import System
-from clbf.checker.obligations import Goal, Owed, obligations
+from clbf.checker.obligations import Goal, Obligation, obligations
 from clbf.checker.rules import counterexample, exact, tree
 from clbf.grammar.syntax import Spec
 
@@ -86,7 +86,7 @@ def _needs(system: System, certificate: Certificate) -> dict[str, list[Goal]]:
         require(name in verdicts, "obligations", "the certificate leaves it out", name)
     _check_values(system, certificate)
     # A value that the certificate chose cannot refute the spec. Every band holds the boundary.
-    failing = obligations(system, system.band or ZERO, ZERO) | {"scale": Owed([], [])}
+    failing = obligations(system, system.band or ZERO, ZERO) | {"scale": Obligation([], [])}
     needs: dict[str, list[Goal]] = {name: [] for name in owed}
     for name in owed:
         if verdicts[name] == "verified":

@@ -13,7 +13,7 @@ from pysmt.smtlib.printers import SmtPrinter
 from pysmt.typing import REAL, FunctionType
 
 from clbf.compiler.ir import formula as logic
-from clbf.compiler.ir.formula import And, Conflict, Formula
+from clbf.compiler.ir.formula import And, ForallInputs, Formula
 from clbf.compiler.ir.goal import Atom
 from clbf.compiler.ir.query import Query
 from clbf.compiler.passes.lower.enclose_constants import ALGEBRAIC
@@ -138,7 +138,7 @@ class _Writer:
 
     def _test(self, formula: Formula) -> Any:
         terms = self._terms
-        assert not isinstance(formula, Conflict)
+        assert not isinstance(formula, ForallInputs)
         if isinstance(formula, Atom):
             compare = {"<": terms.LT, "<=": terms.LE, "==": terms.Equals}[formula.relation]
             return compare(self._term(formula.expr), terms.Real(0))

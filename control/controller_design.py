@@ -12,7 +12,7 @@ from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.expr import const
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.control.codegen import compiled
-from clbf.control.numeric_model import Plant
+from clbf.control.numeric_model import NumericModel
 from clbf.control.runtime import laws
 from clbf.control.runtime.feedback import Feedback, evaluate, vectors
 from clbf.control.runtime.patch import blend, patch
@@ -48,7 +48,9 @@ def choose_law(model: Model) -> Law:
     return "projected_sontag"
 
 
-def _typical_input(plant: Plant, rates: Callable[[Any], Sequence[Any]], rate: float) -> float:
+def _typical_input(
+    plant: NumericModel, rates: Callable[[Any], Sequence[Any]], rate: float
+) -> float:
     """The size of an input that matters to dot(h), for a set that may have no size of its own."""
     h, _, a, *q = evaluate(rates, sample(plant, 200)).T[: 3 + len(plant.inputs.rest)]
     with np.errstate(all="ignore"):
@@ -57,11 +59,11 @@ def _typical_input(plant: Plant, rates: Callable[[Any], Sequence[Any]], rate: fl
     return float(f"{np.median(sizes):.1g}") if len(sizes) else 0.0
 
 
-class Design:
+class ControllerDesign:
     """The controller of a model that has a barrier. Without a V, W is h, and α is None."""
 
     def __init__(
-        self, plant: Plant, band: float, scale: float | None, gain: float, rate: float
+        self, plant: NumericModel, band: float, scale: float | None, gain: float, rate: float
     ) -> None:
         model = plant.model
         self.model, self.plant, self.scale = model, plant, scale

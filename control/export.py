@@ -9,7 +9,7 @@ from string import Template
 from typing import NamedTuple
 
 from clbf.control.codegen import PYTHON, C, c_source, python_source
-from clbf.control.controller_design import TITLES, Design
+from clbf.control.controller_design import TITLES, ControllerDesign
 from clbf.control.runtime import feedback, laws, projection
 
 _PYTHON_USAGE = """\
@@ -56,7 +56,7 @@ def _needed(definitions: Sequence[_Definition]) -> list[str]:
     return [definition.text for definition in definitions if definition.name in reached]
 
 
-def _header(design: Design, origin: str, usage: str) -> list[str]:
+def _header(design: ControllerDesign, origin: str, usage: str) -> list[str]:
     """Lines that are safe in a comment of either language."""
     model = design.model
     proved = "at every state of C, some admissible input makes W fall, except at the equilibrium"
@@ -107,7 +107,7 @@ def _python_definitions(source: str, optional: bool) -> Iterable[_Definition]:
             yield _Definition(name if optional else None, uses, text)
 
 
-def to_python(design: Design, origin: str) -> str:
+def to_python(design: ControllerDesign, origin: str) -> str:
     """The library's own evaluation code, and the programs of this design."""
     made = design.feedback
     fields = "".join(f"        {name}={item!r},\n" for name, item in made.inputs._asdict().items())
@@ -150,7 +150,7 @@ def _c_definition(text: str) -> _Definition:
     return _Definition(named and (named[1] or named[2]), set(re.findall(r"\w+", code)), text)
 
 
-def to_c(design: Design, origin: str) -> str:
+def to_c(design: ControllerDesign, origin: str) -> str:
     """`runtime.c`, which follows the library step by step, filled in for this design."""
     made, inputs = design.feedback, design.feedback.inputs
     numbers = {
@@ -190,4 +190,4 @@ def to_c(design: Design, origin: str) -> str:
     return f"/*\n{header} */\n\n{body}"
 
 
-EXPORTERS: dict[str, Callable[[Design, str], str]] = {"python": to_python, "c": to_c}
+EXPORTERS: dict[str, Callable[[ControllerDesign, str], str]] = {"python": to_python, "c": to_c}

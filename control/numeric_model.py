@@ -50,7 +50,7 @@ class Barrier:
         return [inner(self._weights, column) for column in columns]
 
 
-class Plant:
+class NumericModel:
     """States and inputs lie along the last axis of an array."""
 
     def __init__(self, model: Model) -> None:

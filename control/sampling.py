@@ -3,14 +3,14 @@
 import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats
-from clbf.control.numeric_model import Plant
+from clbf.control.numeric_model import NumericModel
 
 _DRAWS = 20_000
 _WALKERS = 200
 _SWEEPS = 40
 
 
-def sample(plant: Plant, count: int, seed: int = 0) -> Floats:
+def sample(plant: NumericModel, count: int, seed: int = 0) -> Floats:
     """States spread evenly over C, however little of the domain it fills; none if none is found."""
     random = np.random.default_rng(seed)
     draws = random.uniform(plant.lower, plant.upper, (_DRAWS + 4 * count, len(plant.lower)))
@@ -31,7 +31,7 @@ def sample(plant: Plant, count: int, seed: int = 0) -> Floats:
     return walkers[:count]
 
 
-def starts(plant: Plant, count: int, seed: int = 0) -> Floats:
+def starts(plant: NumericModel, count: int, seed: int = 0) -> Floats:
     """States of C, of which the first and then every other one is on its boundary."""
     states = sample(plant, count, seed)
     directions = np.random.default_rng([seed, 1]).normal(size=states[::2].shape)
@@ -39,7 +39,7 @@ def starts(plant: Plant, count: int, seed: int = 0) -> Floats:
     return states
 
 
-def scattered(plant: Plant, count: int, seed: int = 0) -> Floats:
+def scattered(plant: NumericModel, count: int, seed: int = 0) -> Floats:
     """States of C for a picture, each far from the equilibrium and from those before it."""
     states = starts(plant, 200 + 4 * count, seed)
     if not len(states):
@@ -52,7 +52,7 @@ def scattered(plant: Plant, count: int, seed: int = 0) -> Floats:
     return states[chosen]
 
 
-def sampled_scale(plant: Plant, band: float) -> float:
+def sampled_scale(plant: NumericModel, band: float) -> float:
     """An α from samples, to look at a spec whose `scale` is not verified. It proves nothing."""
     assert plant.model.lyapunov
     v = Evaluator([plant.model.lyapunov.value.expr], plant.model.states)(starts(plant, 2000).T)
@@ -60,7 +60,7 @@ def sampled_scale(plant: Plant, band: float) -> float:
     return float((1 - band) / largest) if largest > 0 else 1.0
 
 
-def to_boundary(plant: Plant, states: Floats, directions: Floats) -> Floats:
+def to_boundary(plant: NumericModel, states: Floats, directions: Floats) -> Floats:
     """For each state of C, a last state of C along its direction, by bisection."""
     spans = np.abs(directions / (plant.upper - plant.lower)).max(axis=-1, keepdims=True)
     inside, outside = states, states + 2 * directions / spans
@@ -71,7 +71,7 @@ def to_boundary(plant: Plant, states: Floats, directions: Floats) -> Floats:
     return inside
 
 
-def _deepest(plant: Plant, draws: Floats) -> Floats:
+def _deepest(plant: NumericModel, draws: Floats) -> Floats:
     """The equilibrium if it is in C, or else the local minima of h that are."""
     if plant.contains(plant.equilibrium):
         return plant.equilibrium[None]
@@ -91,7 +91,7 @@ def _deepest(plant: Plant, draws: Floats) -> Floats:
 
 
 def _hit_and_run(
-    plant: Plant, states: Floats, directions: Floats, random: np.random.Generator
+    plant: NumericModel, states: Floats, directions: Floats, random: np.random.Generator
 ) -> Floats:
     """One step of slice sampling along each line: a miss shrinks the range towards the state."""
     states, waiting = states.copy(), np.arange(len(states))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import LSODA, Radau
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.control.controller_design import Design
+from clbf.control.controller_design import ControllerDesign
 from clbf.control.runtime.feedback import vectors
 from clbf.control.sampling import sample
 
@@ -46,7 +46,10 @@ class Run:
 
 
 def simulate(
-    design: Design, start: Floats, duration: float | None = None, nominal: Nominal | None = None
+    design: ControllerDesign,
+    start: Floats,
+    duration: float | None = None,
+    nominal: Nominal | None = None,
 ) -> Run:
     """Runs the feedback law, or the safety filter on `nominal(t, x)`.
 
@@ -66,7 +69,11 @@ class _Loop:
     """The solver's tolerance is relative, so it works on the offset from the equilibrium."""
 
     def __init__(
-        self, design: Design, start: Floats, duration: float | None, nominal: Nominal | None
+        self,
+        design: ControllerDesign,
+        start: Floats,
+        duration: float | None,
+        nominal: Nominal | None,
     ) -> None:
         self._plant, self._feedback, self._nominal = design.plant, design.feedback, nominal
         self._stabilizing = bool(design.model.lyapunov) and nominal is None

@@ -11,9 +11,9 @@ from clbf.backends.protocol import Verdict
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.control import sampling
-from clbf.control.controller_design import TITLES, Design
+from clbf.control.controller_design import TITLES, ControllerDesign
 from clbf.control.export import EXPORTERS
-from clbf.control.numeric_model import Plant
+from clbf.control.numeric_model import NumericModel
 from clbf.control.runtime.feedback import vectors
 from clbf.errors import UsageError
 from clbf.grammar.diagnostics import printable
@@ -63,10 +63,10 @@ class Controller:
         require_barrier(model)
         if not unverified and (reason := shortfall(result)):
             raise UsageError(f"{reason}; `unverified=True` gives a controller with no guarantee")
-        plant, band = Plant(model), result.band or _BAND_OF_NO_PROOF
+        plant, band = NumericModel(model), result.band or _BAND_OF_NO_PROOF
         scale = (result.scale or sampling.sampled_scale(plant, band)) if model.lyapunov else None
         self._result = result
-        self._design = Design(
+        self._design = ControllerDesign(
             plant, band, scale, _positive(gain, "the gain"), _positive(rate, "the rate")
         )
 

@@ -31,7 +31,7 @@ _LOCAL = (
 
 
 @dataclass(frozen=True)
-class Piece:
+class ExportedGoal:
     """The goals of one file, with what its reader has to know.
 
     An obligation's main piece bears its name, and has every goal that clbf has not proved itself.
@@ -66,7 +66,7 @@ class Compiler:
     author: str = ""
     license: str = smtlib.LICENSE
 
-    def pieces(self, model: Model, names: Sequence[str]) -> Iterator[Piece]:
+    def pieces(self, model: Model, names: Sequence[str]) -> Iterator[ExportedGoal]:
         """The parts of the obligations. There are none of `scale` if no α is found."""
         band, scale = model.band, None
         if "scale" in names or (not band and {"defined", "compat"} & {*names}):
@@ -81,12 +81,12 @@ class Compiler:
             ]
             if owed.guards:
                 notes.append("It takes the obligation `defined` for granted.")
-            whole = Piece(name, name, owed.goals, tuple(notes), bool(owed.guards))
+            whole = ExportedGoal(name, name, owed.goals, tuple(notes), bool(owed.guards))
             yield from self._parts(whole, model)
 
-    def _parts(self, whole: Piece, model: Model) -> list[Piece]:
+    def _parts(self, whole: ExportedGoal, model: Model) -> list[ExportedGoal]:
         goals: list[Goal] = []
-        proved: list[Piece] = []
+        proved: list[ExportedGoal] = []
         warning = ""
 
         def set_aside(goal: Goal, note: str) -> None:
@@ -125,7 +125,7 @@ class Compiler:
     def _request(self) -> Request:
         return Request(time.monotonic() + self.timeout)
 
-    def trace(self, piece: Piece) -> str:
+    def trace(self, piece: ExportedGoal) -> str:
         """The IR after each pass that changes it."""
         blocks, last = [], ""
         for name, stage in stages(piece.goals, self.encoding, self.dialect):
@@ -134,7 +134,7 @@ class Compiler:
                 blocks.append(f"# {name}\n{(last := text)}\n")
         return "\n".join(blocks)
 
-    def benchmark(self, piece: Piece, origin: str) -> Benchmark:
+    def benchmark(self, piece: ExportedGoal, origin: str) -> Benchmark:
         query = compile_goals(piece.goals, self.encoding, self.dialect)
         part = f"part `{piece.name}` of the " * (piece.name != piece.obligation)
         source = [
@@ -154,7 +154,7 @@ class Compiler:
         text = smtlib.script(query, self.dialect, header)
         return Benchmark(text, smtlib.logic_of(query, self.dialect), query.relaxed, header.status)
 
-    def _status(self, piece: Piece, query: Query) -> Literal["sat", "unsat", "unknown"]:
+    def _status(self, piece: ExportedGoal, query: Query) -> Literal["sat", "unsat", "unknown"]:
         """Of the query itself: a relaxation of a true goal may have a model."""
         if query.formula in (TRUE, FALSE):
             return "sat" if query.formula == TRUE else "unsat"

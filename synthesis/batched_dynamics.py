@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from clbf.backends.native.input_set import Controls, chart, half_spaces
+from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs, half_spaces
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.ir.sets import Ball
 from clbf.compiler.symbolic import ball_arithmetic
@@ -39,9 +39,9 @@ class Plant:
         )
         self.band = float(floats([model.band])[0]) if model.band else None
 
-        free, fixed = chart(model.input_set)
+        free, fixed = eliminate_fixed_inputs(model.input_set)
         resting = dict(zip(model.inputs, rest.input, strict=True))
-        self.controls = Controls(free, floats([resting[name] for name in free.names]))
+        self.controls = FloatInputSet(free, floats([resting[name] for name in free.names]))
         flat = [c for f in free.factors if not isinstance(f, Ball) for c in f.constraints]
         self._faces = half_spaces(flat, free.names)
         self._balls = [

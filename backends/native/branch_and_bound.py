@@ -10,10 +10,10 @@ from clbf.backends.evidence import EXCLUDED, Counterexample
 from clbf.backends.native.arithmetic import taylor
 from clbf.backends.native.arithmetic.tape import Tape
 from clbf.backends.native.heuristics.coordinates import Frame
-from clbf.backends.native.heuristics.falsification import Landscape
+from clbf.backends.native.heuristics.falsification import Falsifier
 from clbf.backends.native.heuristics.leaf_inputs import Witnesses, sensitivity
 from clbf.backends.native.heuristics.round_counterexample import Confirmer
-from clbf.backends.native.normal_form import Normal
+from clbf.backends.native.normal_form import NormalForm
 from clbf.backends.native.proof_tree import ID, Boxes, Forest
 from clbf.backends.native.rules import leaves
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
@@ -32,7 +32,7 @@ _ROUNDS = 6
 
 
 @dataclass(frozen=True)
-class Piece:
+class Subtree:
     forest: Forest
     """Its first nodes are the boxes that it was given."""
     open: Boxes
@@ -43,8 +43,8 @@ class Piece:
     """A state in a box that is too small to cut."""
 
 
-class Search:
-    def __init__(self, normal: Normal, frame: Frame) -> None:
+class BranchAndBound:
+    def __init__(self, normal: NormalForm, frame: Frame) -> None:
         # Once glibc has freed a block this large it keeps smaller ones, where it would map and
         # unmap every temporary array. That saves a sixth of the time of a small proof.
         np.empty(2 * _WORKING_FLOATS)
@@ -64,7 +64,7 @@ class Search:
         self._relevant = np.array(
             [[frame.rotated or name in used or not used] for name in goal.states]
         )
-        self.landscape = Landscape(normal, frame.shape)
+        self.landscape = Falsifier(normal, frame.shape)
         self.batch = int(np.clip(_WORKING_FLOATS // self._tape.floats_per_box, 8, 2048))
 
     @cached_property
@@ -75,7 +75,7 @@ class Search:
         return self.landscape.origin + self.frame.matrix @ z
 
     @np.errstate(all="ignore")
-    def explore(self, given: Boxes, seconds: float) -> Piece:
+    def explore(self, given: Boxes, seconds: float) -> Subtree:
         """What a fixed amount of work makes of some boxes. Only a time-out makes that vary."""
         deadline = time.monotonic() + seconds
         forest = Forest(len(given))
@@ -90,15 +90,15 @@ class Search:
                 halves = self._cut(forest, failed, worth, min(_FEW, self.batch) - len(stack))
                 if halves is None:
                     found = self._hunt(points, failed, _ROUNDS)
-                    return Piece(forest, stack, tried, found, self.state(points[:, -1:])[:, 0])
+                    return Subtree(forest, stack, tried, found, self.state(points[:, -1:])[:, 0])
                 stack += halves
                 if last or violation > suspicion:
                     suspicion *= 4
                     if found := self._hunt(points, failed, _ROUNDS * last):
-                        return Piece(forest, stack, tried, found)
+                        return Subtree(forest, stack, tried, found)
             if last or not len(stack) or time.monotonic() > deadline:
                 break
-        return Piece(forest, stack, tried)
+        return Subtree(forest, stack, tried)
 
     def _sweep(self, forest: Forest, boxes: Boxes) -> tuple[Boxes, Floats, Floats, float]:
         """Closes what it can. Returns the rest, worst last, with their best cuts and points.

@@ -16,7 +16,7 @@ from clbf.backends.native.assist.equilibrium_split import NATIVE_HELPED, split
 from clbf.backends.native.heuristics.round_counterexample import confirm
 from clbf.backends.native.prover import Native
 from clbf.backends.protocol import Outcome, Request, Verdict
-from clbf.compiler.ir.formula import And, Conflict, Formula, expressions
+from clbf.compiler.ir.formula import And, ForallInputs, Formula, expressions
 from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.query import Inexpressible, Query
 from clbf.compiler.pipeline import compile_goals
@@ -117,7 +117,7 @@ class _Search:
 
     def _narrowed(self, formula: Formula, models: Floats) -> Range:
         """The part of each box, as ξ in [-1, 1]ⁿ, outside which the formula is false."""
-        assert not isinstance(formula, Conflict)
+        assert not isinstance(formula, ForallInputs)
         one = np.ones((self._basis.n, models.shape[-1]))
         if isinstance(formula, Atom):
             model = models[self._index[formula.expr]]
@@ -147,7 +147,7 @@ class _Search:
 
     def _promise(self, formula: Formula, models: Floats) -> Floats:
         """How well the centre of each box meets the formula, in units of the box."""
-        assert not isinstance(formula, Conflict)
+        assert not isinstance(formula, ForallInputs)
         if isinstance(formula, Atom):
             model = models[self._index[formula.expr]]
             value: Floats = model[taylor.CENTRE] / (model[taylor.HI] - model[taylor.LO])

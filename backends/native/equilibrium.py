@@ -12,7 +12,7 @@ import numpy as np
 from flint import arb, arb_mat, ctx
 
 from clbf.backends.native.heuristics.coordinates import Frame
-from clbf.backends.native.input_set import chart
+from clbf.backends.native.input_set import eliminate_fixed_inputs
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient, jacobian
@@ -52,7 +52,7 @@ class _Argument:
         assert goal.puncture
         self._states, self._frame = goal.states, frame.matrix
         self._units = (frame.core[1] - frame.core[0]) / 2
-        self._set, fixed = chart(goal.input_set)
+        self._set, fixed = eliminate_fixed_inputs(goal.input_set)
         self._inputs = self._set.names
         rest = dict(zip(goal.input_set.names, goal.equilibrium.input, strict=False))
         self._point = dict(zip(goal.states, goal.equilibrium.state, strict=True))

@@ -18,7 +18,7 @@ _INSIDE = 1 - 2.0**-36
 """Extreme points are pulled in by this factor, so that rounding cannot put them outside."""
 
 
-def chart(input_set: InputSet) -> tuple[InputSet, dict[str, Expr]]:
+def eliminate_fixed_inputs(input_set: InputSet) -> tuple[InputSet, dict[str, Expr]]:
     """The set over its free inputs, and the value of each other input in terms of those.
 
     An interval without width fixes its input. Two opposite faces of a polyhedron fix the first of
@@ -67,7 +67,7 @@ class _Polytope:
     bounded: bool
 
 
-class Controls:
+class FloatInputSet:
     """A set whose inputs are all free. Inputs have the shape (inputs, boxes)."""
 
     def __init__(self, input_set: InputSet, preferred: Floats) -> None:

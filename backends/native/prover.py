@@ -10,12 +10,12 @@ import numpy as np
 
 from clbf.backends.evidence import EQUILIBRIUM, Counterexample, ExactProof, TreeProof
 from clbf.backends.executors import Shared
-from clbf.backends.native.branch_and_bound import Piece, Search
+from clbf.backends.native.branch_and_bound import BranchAndBound, Subtree
 from clbf.backends.native.equilibrium import Local, analyse
 from clbf.backends.native.heuristics.coordinates import choose_frame
 from clbf.backends.native.normal_form import normalize
 from clbf.backends.native.proof_tree import ID, Boxes, Forest, Ids, peel
-from clbf.backends.native.rules.counterexample import Violation
+from clbf.backends.native.rules.counterexample import FarkasCondition
 from clbf.backends.native.rules.exact import holds_exactly
 from clbf.backends.protocol import Availability, Outcome, Request, Verdict
 from clbf.compiler.ir.goal import Goal
@@ -61,12 +61,12 @@ def _unknown(reason: str) -> Outcome:
 
 def _at_one_point(goal: Goal) -> Outcome:
     witness = Counterexample(tuple("lo" for _ in goal.domain), (Fraction(1),))
-    if Violation(goal).holds(witness):
+    if FarkasCondition(goal).holds(witness):
         return Outcome(Verdict.REFUTED, _NAME, witness)
     return _unknown("its value at the equilibrium is undefined, or its sign cannot be established")
 
 
-def _explore(search: Shared[Search], boxes: Boxes, seconds: float) -> Piece:
+def _explore(search: Shared[BranchAndBound], boxes: Boxes, seconds: float) -> Subtree:
     return search.value.explore(boxes, seconds)
 
 
@@ -77,11 +77,11 @@ class _Run:
         self._frame = choose_frame(normal)
         if not np.isfinite(self._frame.root).all():
             raise OverflowError("the domain has no bounds in floating point")
-        self._search = Search(normal, self._frame)
+        self._search = BranchAndBound(normal, self._frame)
         self._local = analyse(goal, self._frame) if goal.puncture else Local(None)
         self._forest = Forest(1)
         self._waiting: list[Boxes] = []
-        self._running: deque[tuple[Boxes, Future[Piece]]] = deque()
+        self._running: deque[tuple[Boxes, Future[Subtree]]] = deque()
         self._tried = 0
         self._obstacle = self._local.reason
         """Why no proof can come of this search."""
@@ -161,7 +161,7 @@ class _Run:
             given = self._running.popleft()[0]
         return piece.counterexample if piece else None
 
-    def _take(self, piece: Piece, roots: Ids) -> None:
+    def _take(self, piece: Subtree, roots: Ids) -> None:
         numbers = self._forest.graft(piece.forest, roots)
         self._tried += piece.tried
         if piece.stuck is not None and not self._obstacle:

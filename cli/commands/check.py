@@ -45,9 +45,9 @@ def command(
     """
     again = None
     if replay_with or solver_command:
-        from clbf.certificates.solver_recheck import SecondAsking
+        from clbf.certificates.solver_recheck import SolverRecheck
 
-        again = SecondAsking(replay_with, solver_command, timeout)
+        again = SolverRecheck(replay_with, solver_command, timeout)
     try:
         tree = override(parse_file(spec), parameters)
         with open_executor(jobs, scheduler) as executor:

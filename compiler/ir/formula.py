@@ -20,7 +20,7 @@ class Or:
 
 
 @dataclass(frozen=True)
-class Conflict:
+class ForallInputs:
     """At every input of a set that is not empty, some row is at least 0.
 
     This is the one quantifier of a violation. An encoding is a way to be rid of it.
@@ -30,7 +30,7 @@ class Conflict:
     rows: tuple[Expr, ...]
 
 
-Formula: TypeAlias = Atom | And | Or | Conflict
+Formula: TypeAlias = Atom | And | Or | ForallInputs
 TRUE, FALSE = And(()), Or(())
 
 
@@ -80,7 +80,7 @@ def conflict(factors: Iterable[Factor], rows: Iterable[Expr]) -> Formula:
     """With no input left to quantify, a conflict is a plain disjunction."""
     input_set, rows = InputSet(tuple(factors)), tuple(rows)
     if input_set.factors and rows:
-        return Conflict(input_set, rows)
+        return ForallInputs(input_set, rows)
     return any_of(at_most(0, row) for row in rows)
 
 
@@ -88,7 +88,7 @@ def conjuncts(formula: Formula) -> tuple[Formula, ...]:
     return formula.parts if isinstance(formula, And) else (formula,)
 
 
-def leaves(formula: Formula) -> Iterator[Atom | Conflict]:
+def leaves(formula: Formula) -> Iterator[Atom | ForallInputs]:
     if isinstance(formula, And | Or):
         for part in formula.parts:
             yield from leaves(part)
@@ -100,11 +100,11 @@ def expressions(formula: Formula) -> list[Expr]:
     return [
         expr
         for leaf in leaves(formula)
-        for expr in (leaf.rows if isinstance(leaf, Conflict) else (leaf.expr,))
+        for expr in (leaf.rows if isinstance(leaf, ForallInputs) else (leaf.expr,))
     ]
 
 
-def map_leaves(formula: Formula, rule: Callable[[Atom | Conflict], Formula]) -> Formula:
+def map_leaves(formula: Formula, rule: Callable[[Atom | ForallInputs], Formula]) -> Formula:
     if isinstance(formula, And | Or):
         join = all_of if isinstance(formula, And) else any_of
         return join([map_leaves(part, rule) for part in formula.parts])

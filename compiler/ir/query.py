@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from clbf.compiler.ir import formula as logic
-from clbf.compiler.ir.formula import And, Conflict, Formula
+from clbf.compiler.ir.formula import And, ForallInputs, Formula
 from clbf.compiler.ir.goal import Atom
 from clbf.compiler.symbolic.expr import Expr, rebuild, topological, var
 from clbf.compiler.symbolic.printing import show_all
@@ -80,7 +80,7 @@ class Query:
 def _lines(formula: Formula, text: Mapping[Expr | None, str]) -> Iterator[str]:
     if isinstance(formula, Atom):
         yield f"{text[formula.expr]} {formula.relation} 0"
-    elif isinstance(formula, Conflict):
+    elif isinstance(formula, ForallInputs):
         yield f"forall {formula.input_set}, any of"
         yield from (f"  {text[row]} >= 0" for row in formula.rows)
     elif not formula.parts:
@@ -90,7 +90,7 @@ def _lines(formula: Formula, text: Mapping[Expr | None, str]) -> Iterator[str]:
         yield from (f"  {line}" for part in formula.parts for line in _lines(part, text))
 
 
-class Draft:
+class QueryRewriter:
     """A query that a pass is adding variables and side conditions to. One `map_*` finishes it."""
 
     def __init__(self, query: Query, relaxes: bool = False) -> None:
@@ -112,8 +112,8 @@ class Draft:
     def require(self, *conditions: Formula) -> None:
         self._conditions += conditions
 
-    def map_conflicts(self, rule: Callable[[Conflict], Formula]) -> Query:
-        return self._finish(lambda leaf: rule(leaf) if isinstance(leaf, Conflict) else leaf)
+    def map_conflicts(self, rule: Callable[[ForallInputs], Formula]) -> Query:
+        return self._finish(lambda leaf: rule(leaf) if isinstance(leaf, ForallInputs) else leaf)
 
     def map_atoms(self, rule: Callable[[Atom], Formula]) -> Query:
         return self._finish(lambda leaf: rule(leaf) if isinstance(leaf, Atom) else leaf)
@@ -137,7 +137,7 @@ class Draft:
             self.variables[old.name] = replace(old, lo=lo, hi=hi)
         return self.map_atoms(lambda leaf: logic.atom(result(leaf.expr), leaf.relation))
 
-    def _finish(self, rule: Callable[[Atom | Conflict], Formula]) -> Query:
+    def _finish(self, rule: Callable[[Atom | ForallInputs], Formula]) -> Query:
         query = self._query
         formula = logic.map_leaves(query.formula, rule)
         grown = len(self.variables) > len(query.variables)

@@ -17,7 +17,7 @@ from clbf.grammar.syntax import Spec
 from clbf.open_executor import open_executor
 
 if TYPE_CHECKING:
-    from clbf.certificates.solver_recheck import Answer, SecondAsking
+    from clbf.certificates.solver_recheck import Answer, SolverRecheck
     from clbf.problem import Problem
 
 Status = Literal["proved", "refuted", "partial", "conditional", "invalid"]
@@ -92,19 +92,19 @@ def check(
     `replay_with` names a backend that gets up to `timeout` seconds for each goal that rests on a
     solver's word. Raises `CertificateError` or `OSError` for a file that cannot be read.
     """
-    from clbf.certificates.solver_recheck import SecondAsking
+    from clbf.certificates.solver_recheck import SolverRecheck
     from clbf.problem import Problem
 
     if not isinstance(problem, Problem):
         raise TypeError("check takes a Problem: use check(load(spec), certificate)")
     asks = replay_with or solver_command
-    again = SecondAsking(replay_with, solver_command, timeout) if asks else None
+    again = SolverRecheck(replay_with, solver_command, timeout) if asks else None
     with open_executor(jobs, scheduler) as executor:
         return check_spec(problem._model.spec, read(certificate), executor, again)
 
 
 def check_spec(
-    spec: Spec, certificate: Certificate, executor: Executor, again: "SecondAsking | None" = None
+    spec: Spec, certificate: Certificate, executor: Executor, again: "SolverRecheck | None" = None
 ) -> Check:
     try:
         findings = _replay(spec, certificate, executor)

@@ -26,7 +26,7 @@ class Answer:
     """Why the goal is not confirmed, if it is not."""
 
 
-class SecondAsking:
+class SolverRecheck:
     """Raises `UsageError` for a backend that cannot be used."""
 
     def __init__(self, backend: str | None, solver_command: str | None, timeout: float) -> None:

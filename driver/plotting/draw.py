@@ -18,8 +18,8 @@ from matplotlib.text import Text
 
 from clbf.backends.evidence import EQUILIBRIUM, EXCLUDED, WITNESSED, TreeProof
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats
-from clbf.control.controller_design import Design
-from clbf.control.numeric_model import Plant
+from clbf.control.controller_design import ControllerDesign
+from clbf.control.numeric_model import NumericModel
 from clbf.control.runtime.feedback import evaluate
 from clbf.control.simulation import SETTLED, Run
 from clbf.grammar.diagnostics import printable
@@ -60,8 +60,8 @@ class Picture(Figure):
 @dataclass(frozen=True, eq=False)
 class Scene:
     title: str
-    plant: Plant
-    design: Design | None
+    plant: NumericModel
+    design: ControllerDesign | None
     """None for a spec without a barrier."""
     planes: Sequence[Plane]
     runs: Sequence[Run]
@@ -173,7 +173,7 @@ class _Panel:
             worst = np.fmax.reduce(self._on_grid([safe.term.expr for safe in self._model.safe]))
             self._region(-worst, "unsafe", _UNSAFE)
 
-    def _sets(self, design: Design) -> None:
+    def _sets(self, design: ControllerDesign) -> None:
         h, w = design.feedback.barrier(self._states), design.feedback.value(self._states)
         self._region(h - 1, "C: h ≤ 1", _INSIDE)
         if self._is_line:
@@ -212,7 +212,7 @@ class _Panel:
                 axes.add_collection(boxes, autolim=False)
                 self.legend[label] = Patch(**style)
 
-    def _flow(self, design: Design) -> None:
+    def _flow(self, design: ControllerDesign) -> None:
         states = self._plane.grid(45)
         with np.errstate(all="ignore"):
             flow = design.plant.velocity(states, design.feedback.control(states))

@@ -8,7 +8,7 @@ import numpy as np
 
 from clbf.backends.evidence import TreeProof
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.control.numeric_model import Plant
+from clbf.control.numeric_model import NumericModel
 from clbf.control.sampling import sample, scattered
 from clbf.control.simulation import Run
 from clbf.controller import Controller
@@ -33,7 +33,7 @@ def plot(
     model = result._model
     if model.barrier and not controller:
         controller = Controller(result, unverified=True)
-    plant = controller._design.plant if controller else Plant(model)
+    plant = controller._design.plant if controller else NumericModel(model)
     counterexamples = {
         o.name: np.array([o.counterexample.state[name] for name in model.states])
         for o in result.obligations
@@ -61,7 +61,7 @@ def plot(
     return draw(Scene(title, plant, design, views, runs, counterexamples, proof, flow))
 
 
-def _centre(plant: Plant) -> Floats:
+def _centre(plant: NumericModel) -> Floats:
     """A state at which slices show the most: the equilibrium, or else one deep in C."""
     if plant.model.barrier and not plant.model.lyapunov and len(states := sample(plant, 500)):
         deepest: Floats = states[plant.h(states).argmin()]

@@ -8,7 +8,7 @@ import numpy as np
 
 from clbf.backends.evidence import TreeProof
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.control.numeric_model import Plant
+from clbf.control.numeric_model import NumericModel
 from clbf.control.sampling import to_boundary
 
 Polygon: TypeAlias = list[tuple[float, float]]
@@ -34,7 +34,7 @@ class Plane:
         return states
 
 
-def framed(plant: Plant, axes: tuple[int, ...], through: Floats, marks: Floats) -> Plane:
+def framed(plant: NumericModel, axes: tuple[int, ...], through: Floats, marks: Floats) -> Plane:
     """The whole domain or, if C is a speck in it, the part around C and some marked states."""
     lower, upper = plant.lower[list(axes)], plant.upper[list(axes)]
     if plant.model.barrier and plant.contains(through):

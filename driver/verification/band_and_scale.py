@@ -14,7 +14,7 @@ import numpy as np
 
 from clbf.backends.evidence import Counterexample, TreeProof
 from clbf.backends.native.heuristics.coordinates import choose_frame
-from clbf.backends.native.heuristics.falsification import Landscape
+from clbf.backends.native.heuristics.falsification import Falsifier
 from clbf.backends.native.heuristics.round_counterexample import confirm
 from clbf.backends.native.normal_form import normalize
 from clbf.backends.native.prover import Native
@@ -112,7 +112,7 @@ def choose_scale(model: Model, band: Expr, request: Request) -> Choice:
     normal = normalize(obligation(model, "scale", band, ONE).goals[0])
     assert model.lyapunov
     normal = replace(normal, rows=((model.lyapunov.value.expr,),))
-    landscape = Landscape(normal, choose_frame(normal).shape)
+    landscape = Falsifier(normal, choose_frame(normal).shape)
     starts, scores = landscape.score(np.c_[landscape.origin, landscape.samples(1024)])
     starts = starts[:, np.argsort(-scores, kind="stable")[:6]]
     room, reason = float(floats([1 - band])[0]), "time ran out"

@@ -6,8 +6,8 @@ from fractions import Fraction
 import numpy as np
 
 from clbf.backends.evidence import Counterexample
-from clbf.backends.native.heuristics.falsification import Landscape
-from clbf.backends.native.input_set import chart
+from clbf.backends.native.heuristics.falsification import Falsifier
+from clbf.backends.native.input_set import eliminate_fixed_inputs
 from clbf.backends.native.normal_form import normalize
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.ir.sets import InputSet
@@ -22,13 +22,13 @@ def explain(goal: Goal, witness: Counterexample) -> Violation:
     point = witness.point(goal)
     state = dict(zip(goal.states, floats(point).tolist(), strict=True))
     normal = normalize(goal, clear=False)
-    landscape, x = Landscape(normal), floats(point)[:, None]
+    landscape, x = Falsifier(normal), floats(point)[:, None]
     best, rows = landscape.game(x, fair=False)[0][:, 0], landscape.coefficients(x)[:, :, 0]
     if not normal.controls.bounded:
         # An unbounded input runs far off after an effect that is only rounding.
         idle = (np.abs(rows[:, 1:]) <= 1e-9 * (1 + np.abs(rows[:, :1]))).all()
         best = normal.controls.rest[:, 0] if idle else best
-    free, fixed = chart(goal.input_set)
+    free, fixed = eliminate_fixed_inputs(goal.input_set)
     values = _tidy(free, np.nan_to_num(best), rows)
     names = goal.input_set.names
     inputs = dict(

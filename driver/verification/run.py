@@ -9,7 +9,7 @@ from functools import partial
 from clbf.backends.evidence import Counterexample, TreeProof
 from clbf.backends.executors import Executor
 from clbf.backends.native.prover import Native
-from clbf.backends.native.rules.counterexample import Violation
+from clbf.backends.native.rules.counterexample import FarkasCondition
 from clbf.backends.protocol import ENCODINGS, Backend, Outcome, Request, Verdict
 from clbf.backends.registry import get_backend
 from clbf.compiler.frontend.model import Model
@@ -267,7 +267,7 @@ class Verification:
 
 def _has_meaning(refuted: Part, owed: Obligation, guards: list[Part]) -> bool:
     """Whether the obligation is defined at its counterexample, though it may not be elsewhere."""
-    witness, rule = refuted.outcome.evidence, Violation(refuted.goal)
+    witness, rule = refuted.outcome.evidence, FarkasCondition(refuted.goal)
     assert isinstance(witness, Counterexample)
     proved = {guard.goal for guard in guards if guard.verdict == Verdict.VERIFIED}
     return all(guard in proved or rule.respects(witness, guard) for guard in owed.guards)

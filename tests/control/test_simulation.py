@@ -5,7 +5,7 @@ import pytest
 from control_cases import EXAMPLES, STABILIZED, controller, excess, result
 
 import clbf
-from clbf.control.numeric_model import Plant
+from clbf.control.numeric_model import NumericModel
 from clbf.control.sampling import sample
 
 
@@ -91,7 +91,7 @@ def test_samples_are_seeded():
 
 def test_samples_fill_a_speck_of_a_set_evenly():
     text = "state x, y in [-100, 100]\nx' = 0\ny' = 0\nbarrier (x - 7)^2 + (y - 3)^2 <= 1e-4"
-    states = sample(Plant(clbf.loads(text)._model), 1000)
+    states = sample(NumericModel(clbf.loads(text)._model), 1000)
     radii = np.hypot(*(states - [7, 3]).T) / 0.01
     assert radii.max() <= 1 + 1e-9
     assert np.mean(radii < 0.5) == pytest.approx(0.25, abs=0.05)

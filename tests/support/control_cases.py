@@ -7,7 +7,7 @@ import numpy as np
 
 import clbf
 from clbf.compiler.symbolic.float_evaluation import Evaluator
-from clbf.control.numeric_model import Plant
+from clbf.control.numeric_model import NumericModel
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 OSCILLATORS = [f"oscillator_{kind}" for kind in ("ball", "box", "free", "polytope")]
@@ -68,7 +68,7 @@ def controller(name):
 def plant_with(inputs, equilibrium=""):
     """A plant that has these `input` lines, for the tests of laws."""
     text = f"state x in [-1, 1]\n{inputs}\nx' = -x\n{equilibrium}\nbarrier x^2 <= 0.5\nlyapunov x^2"
-    return Plant(clbf.loads(text)._model)
+    return NumericModel(clbf.loads(text)._model)
 
 
 def excess(model, u):

@@ -21,7 +21,7 @@ ZERO_REGISTER = 0
 """Where a tape keeps the constant 0."""
 
 
-class Basis:
+class TaylorModels:
     """The monomials of degree up to 2 in n variables."""
 
     def __init__(self, n: int) -> None:
@@ -145,7 +145,7 @@ class Basis:
         self.finish(out, -unknown, unknown, error)
 
 
-basis = cache(Basis)
+basis = cache(TaylorModels)
 
 
 def size(models: Floats) -> Floats:
@@ -183,7 +183,7 @@ class Combination:
         self._ends = np.stack([weights < 0, weights >= 0]).astype(np.intp)
         self._pad = PAD * (1 + arity / 32)
 
-    def apply(self, over: Basis, registers: Floats, out: Floats) -> None:
+    def apply(self, over: TaylorModels, registers: Floats, out: Floats) -> None:
         used = registers[self._used]
         flat = used[:, CENTRE:].reshape(len(used), -1)
         out[:, CENTRE:] = (self._matrix @ flat).reshape(len(out), over.terms, -1)

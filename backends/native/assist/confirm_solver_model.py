@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from clbf.backends.native.heuristics.falsification import Landscape
+from clbf.backends.native.heuristics.falsification import Falsifier
 from clbf.backends.native.heuristics.round_counterexample import confirm
 from clbf.backends.native.normal_form import normalize
 from clbf.backends.protocol import Outcome, Verdict
@@ -42,5 +42,5 @@ def _uphill(goal: Goal, state: Sequence[Fraction]) -> Iterator[list[float]]:
     start = np.array([[nearest_float(value)] for value in state])
     if np.isfinite(start).all() and not any(x.is_point for x in goal.domain):
         starts = start.repeat(len(_STEPS), axis=1)
-        peaks, scores = Landscape(normalize(goal)).climb(starts, _STEPS, _ROUNDS)
+        peaks, scores = Falsifier(normalize(goal)).climb(starts, _STEPS, _ROUNDS)
         yield from map(list, peaks.T[scores >= 0])

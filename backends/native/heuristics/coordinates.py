@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from flint import arb_mat, ctx
 
-from clbf.backends.native.normal_form import Normal
+from clbf.backends.native.normal_form import NormalForm
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient, jacobian
@@ -32,7 +32,7 @@ class Frame:
         return not np.array_equal(self.matrix, np.eye(len(self.matrix)))
 
 
-def choose_frame(normal: Normal) -> Frame:
+def choose_frame(normal: NormalForm) -> Frame:
     """Coordinates in which an ellipsoidal premise is the unit ball, if there is one."""
     goal = normal.goal
     offsets = [
@@ -67,7 +67,7 @@ def _hessian(expr: Expr, goal: Goal, point: Floats) -> tuple[float, Floats, Floa
     return values[0], values[1 : 1 + n], values[1 + n :].reshape(n, n)
 
 
-def _ellipsoid(normal: Normal, box: Floats) -> tuple[Floats, Floats] | None:
+def _ellipsoid(normal: NormalForm, box: Floats) -> tuple[Floats, Floats] | None:
     """The frame and the ellipsoid's centre in it."""
     goal = normal.goal
     origin = floats(goal.equilibrium.state)
@@ -105,7 +105,7 @@ def _bounds(premise: Expr) -> list[Expr]:
     return found[:8]
 
 
-def _principal_axes(normal: Normal, matrix: Floats, origin: Floats) -> Floats:
+def _principal_axes(normal: NormalForm, matrix: Floats, origin: Floats) -> Floats:
     """A rotation whose first axes are those on which the inputs act on the first row.
 
     The others diagonalize that row, so that completing their squares loses nothing.

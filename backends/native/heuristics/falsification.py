@@ -6,7 +6,7 @@ import numpy as np
 
 from clbf.backends.native.arithmetic.intervals import TINY
 from clbf.backends.native.heuristics.minimax import minimax
-from clbf.backends.native.normal_form import Normal
+from clbf.backends.native.normal_form import NormalForm
 from clbf.compiler.symbolic.calculus import jacobian
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 
@@ -14,10 +14,10 @@ _REACH = 1e6
 """How far an unbounded input goes, in units of what would cancel the drift."""
 
 
-class Landscape:
+class Falsifier:
     """Points have the shape (states, points). `shape` maps a cube to the region of interest."""
 
-    def __init__(self, normal: Normal, shape: Floats | None = None) -> None:
+    def __init__(self, normal: NormalForm, shape: Floats | None = None) -> None:
         goal = self._goal = normal.goal
         self._normal = normal
         self.lo, self.hi = (

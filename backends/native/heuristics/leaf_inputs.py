@@ -1,4 +1,4 @@
-"""Chooses an input and multipliers for each box. `leaves` and `Controls.admits` judge them."""
+"""Chooses an input and multipliers for each box. `leaves` and `FloatInputSet.admits` judge them."""
 
 from dataclasses import dataclass
 
@@ -13,11 +13,11 @@ from clbf.backends.native.arithmetic.taylor import (
     LO,
     QUADRATIC_SIZE,
     REMAINDER,
-    Basis,
+    TaylorModels,
     size,
 )
 from clbf.backends.native.heuristics.minimax import minimax
-from clbf.backends.native.input_set import Controls
+from clbf.backends.native.input_set import FloatInputSet
 from clbf.backends.native.rules import leaves
 from clbf.compiler.symbolic.float_evaluation import Floats
 
@@ -47,7 +47,9 @@ class Attempt:
 
 
 class Witnesses:
-    def __init__(self, over: Basis, controls: Controls, equalities: NDArray[np.bool_]) -> None:
+    def __init__(
+        self, over: TaylorModels, controls: FloatInputSet, equalities: NDArray[np.bool_]
+    ) -> None:
         self._over, self._controls, self._equalities = over, controls, equalities
 
     def find(
@@ -188,14 +190,14 @@ def _shorten(values: Floats, bits: int) -> Floats:
     return (np.ascontiguousarray(values).view(np.int64) & mask).view(np.float64)
 
 
-def _by_axis(over: Basis, coefficients: Floats) -> Floats:
+def _by_axis(over: TaylorModels, coefficients: Floats) -> Floats:
     """How much each axis adds to the variation of a quadratic, from (terms, boxes)."""
     sizes = np.abs(coefficients)
     result: Floats = sizes[1 : 1 + over.n] + over.incidence @ sizes[1 + over.n :]
     return result
 
 
-def sensitivity(over: Basis, attempt: Attempt, premises: Floats, widths: Floats) -> Floats:
+def sensitivity(over: TaylorModels, attempt: Attempt, premises: Floats, widths: Floats) -> Floats:
     """How much a cut across each axis is worth, (n, boxes). `widths` are shares of the domain."""
     widths = widths / widths.max(0)
 

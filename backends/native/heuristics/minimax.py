@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from clbf.backends.native.input_set import Controls
+from clbf.backends.native.input_set import FloatInputSet
 from clbf.compiler.symbolic.float_evaluation import Floats
 
 
 def minimax(
-    a: Floats, b: Floats, controls: Controls, reach: Floats, steps: int
+    a: Floats, b: Floats, controls: FloatInputSet, reach: Floats, steps: int
 ) -> tuple[Floats, Floats, Floats]:
     """The input, the multipliers of the rows and the value of min over u of max(a + b·u).
 

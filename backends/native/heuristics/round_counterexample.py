@@ -9,10 +9,10 @@ from itertools import product
 import numpy as np
 
 from clbf.backends.evidence import Coordinate, Counterexample
-from clbf.backends.native.heuristics.falsification import Landscape
+from clbf.backends.native.heuristics.falsification import Falsifier
 from clbf.backends.native.input_set import half_spaces
-from clbf.backends.native.normal_form import Normal, normalize
-from clbf.backends.native.rules.counterexample import Violation
+from clbf.backends.native.normal_form import NormalForm, normalize
+from clbf.backends.native.rules.counterexample import FarkasCondition
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.ir.sets import Polyhedron
 from clbf.compiler.passes.prepare.clear_softmax import clear_softmax
@@ -25,7 +25,7 @@ from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats, n
 def confirm(goal: Goal, state: Sequence[Fraction | float]) -> Counterexample | None:
     """A rigorous counterexample at or near the state, if one is found there."""
     normal = normalize(goal)
-    return Confirmer(normal, Landscape(normal)).near(state)
+    return Confirmer(normal, Falsifier(normal)).near(state)
 
 
 def _coefficients(goal: Goal) -> Evaluator:
@@ -34,12 +34,12 @@ def _coefficients(goal: Goal) -> Evaluator:
 
 
 class Confirmer:
-    def __init__(self, normal: Normal, landscape: Landscape) -> None:
+    def __init__(self, normal: NormalForm, landscape: Falsifier) -> None:
         goal = self._goal = normal.goal
         self._normal, self._landscape = normal, landscape
-        self._rules = [Violation(goal)]
+        self._rules = [FarkasCondition(goal)]
         if not all(isinstance(factor, Polyhedron) for factor in goal.input_set.factors):
-            self._rules.append(Violation(goal, unbounded=True))
+            self._rules.append(FarkasCondition(goal, unbounded=True))
         self._both = _coefficients(goal), _coefficients(clear_softmax(goal))
 
     @np.errstate(all="ignore")
@@ -94,7 +94,7 @@ class Confirmer:
         return bool(value[0] >= -1e-9 * (weights[:, 0] @ sizes.sum(1) + 1e-6))
 
     def _witnesses(
-        self, rule: Violation, state: tuple[Coordinate, ...], x: Floats
+        self, rule: FarkasCondition, state: tuple[Coordinate, ...], x: Floats
     ) -> Iterator[Counterexample]:
         weights = self._weights(x)
         if not np.isfinite(weights).all():
@@ -144,7 +144,9 @@ class Confirmer:
                 found += list((best.x if best.success else nnls(normals.T, -q / scale)[0]) * scale)
         return np.array([max(weight, 0.0) for weight in found])
 
-    def _pinned(self, rule: Violation, witness: Counterexample, all_named: bool) -> frozenset[str]:
+    def _pinned(
+        self, rule: FarkasCondition, witness: Counterexample, all_named: bool
+    ) -> frozenset[str]:
         """The coordinates to leave alone, which sit exactly where a condition needs them."""
         goal, point = self._goal, rule.point(witness)
         kinds = ("lo", "hi", "equilibrium") if all_named else ("lo", "hi")
@@ -158,7 +160,7 @@ class Confirmer:
         return frozenset({*pinned, largest, *(name for name, w in multipliers.items() if not w)})
 
     def _solve(
-        self, rule: Violation, witness: Counterexample, pinned: frozenset[str]
+        self, rule: FarkasCondition, witness: Counterexample, pinned: frozenset[str]
     ) -> Counterexample | None:
         """Newton's method on the equalities, and a parallelotope around its answer."""
         n = len(self._goal.states)

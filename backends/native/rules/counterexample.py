@@ -34,7 +34,7 @@ from clbf.compiler.symbolic.expr import (
 )
 
 
-class Violation:
+class FarkasCondition:
     """The conditions, over the states and the multipliers, under which a goal fails."""
 
     def __init__(self, goal: Goal, unbounded: bool = False) -> None:

@@ -11,13 +11,15 @@ from clbf.backends.native.arithmetic.taylor import (
     LO,
     QUADRATIC_SIZE,
     REMAINDER,
-    Basis,
+    TaylorModels,
     size,
 )
 from clbf.compiler.symbolic.float_evaluation import Floats
 
 
-def excluded(over: Basis, premises: Floats, equalities: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def excluded(
+    over: TaylorModels, premises: Floats, equalities: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
     """Whether some premise, p < 0, p ≤ 0 or p = 0, fails on the whole box."""
     fails = np.asarray((premises[:, LO] > 0).any(0) | (premises[equalities, HI] < 0).any(0))
     # Only the sign that a quadratic has at the centre can be the sign that it keeps.
@@ -31,7 +33,7 @@ def excluded(over: Basis, premises: Floats, equalities: NDArray[np.bool_]) -> ND
     return fails
 
 
-def close_loop(over: Basis, rows: Floats, inputs: Floats) -> tuple[Floats, Floats, Floats]:
+def close_loop(over: TaylorModels, rows: Floats, inputs: Floats) -> tuple[Floats, Floats, Floats]:
     """The coefficients, the remainder and an upper bound of each a + b·u, for u = inputs·(1, ξ).
 
     `rows` is (rows, 1 + inputs, fields, boxes) and `inputs` is (inputs, 1 + n, boxes).
@@ -69,5 +71,7 @@ def relax(
     )
 
 
-def upper_bound(over: Basis, coefficients: Floats, remainder: Floats, most: Floats) -> Floats:
+def upper_bound(
+    over: TaylorModels, coefficients: Floats, remainder: Floats, most: Floats
+) -> Floats:
     return np.fmin(most, over.maximum(coefficients) + remainder * (1 + PAD))

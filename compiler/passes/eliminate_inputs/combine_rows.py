@@ -6,20 +6,20 @@ Affine rows have no common strict solution in a convex set iff, for some λ >= 0
 
 from collections.abc import Iterable
 
-from clbf.compiler.ir.formula import Conflict, Formula, below
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.formula import ForallInputs, Formula, below
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.symbolic.expr import ZERO, Expr, inner, total
 
 
 def combine_rows(query: Query) -> Query:
-    draft = Draft(query)
+    draft = QueryRewriter(query)
 
-    def rule(given: Conflict) -> Formula:
+    def rule(given: ForallInputs) -> Formula:
         if len(given.rows) == 1:
             return given
         weights = [draft.fresh("lambda", ZERO, role="weight") for _ in given.rows]
         draft.require(not_all_zero(weights))
-        return Conflict(given.input_set, (inner(weights, given.rows),))
+        return ForallInputs(given.input_set, (inner(weights, given.rows),))
 
     return draft.map_conflicts(rule)
 

@@ -3,17 +3,17 @@
 The cone is its own dual: a + q·u >= 0 wherever ‖u‖ <= R iff ‖q‖ <= τ and a >= R·τ for some τ.
 """
 
-from clbf.compiler.ir.formula import Conflict, Formula, all_of, at_most, conflict
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.formula import ForallInputs, Formula, all_of, at_most, conflict
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.ir.sets import Ball
 from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import ZERO, inner
 
 
 def conic_farkas(query: Query) -> Query:
-    draft = Draft(query)
+    draft = QueryRewriter(query)
 
-    def rule(given: Conflict) -> Formula:
+    def rule(given: ForallInputs) -> Formula:
         (row,) = given.rows
         cones, others = [], []
         for factor in given.input_set.factors:

@@ -12,9 +12,9 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 
 from clbf.compiler.ir import polyhedra
-from clbf.compiler.ir.formula import Conflict, Formula, all_of, any_of, at_most
+from clbf.compiler.ir.formula import ForallInputs, Formula, all_of, any_of, at_most
 from clbf.compiler.ir.polyhedra import Generators, Vector
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.ir.sets import Ball
 from clbf.compiler.symbolic.calculus import jacobian
 from clbf.compiler.symbolic.expr import Expr, inner, substitute
@@ -23,10 +23,10 @@ MAX_VERTICES = 32
 
 
 def eliminate_two_rows(query: Query) -> Query:
-    return Draft(query).map_conflicts(_eliminate)
+    return QueryRewriter(query).map_conflicts(_eliminate)
 
 
-def _eliminate(given: Conflict) -> Formula:
+def _eliminate(given: ForallInputs) -> Formula:
     factors = given.input_set.factors
     found = (polyhedra.generators(factor) for factor in factors if not isinstance(factor, Ball))
     polytopes = [g for g in found if g and not g.rays and not g.lines]

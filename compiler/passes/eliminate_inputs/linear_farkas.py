@@ -8,8 +8,8 @@ coefficient must vanish by itself.
 from collections.abc import Callable
 
 from clbf.compiler.ir import polyhedra
-from clbf.compiler.ir.formula import Conflict, Formula, all_of, conflict, equal
-from clbf.compiler.ir.query import Draft, Query, Role
+from clbf.compiler.ir.formula import ForallInputs, Formula, all_of, conflict, equal
+from clbf.compiler.ir.query import Query, QueryRewriter, Role
 from clbf.compiler.ir.sets import Factor, Interval, Polyhedron
 from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import ZERO
@@ -32,9 +32,9 @@ def _is_solid(factor: Factor) -> bool:
 
 
 def _dualize(query: Query, is_chosen: Callable[[Factor], bool], role: Role) -> Query:
-    draft = Draft(query)
+    draft = QueryRewriter(query)
 
-    def rule(given: Conflict) -> Formula:
+    def rule(given: ForallInputs) -> Formula:
         (lagrangian,) = given.rows
         chosen = list(filter(is_chosen, given.input_set.factors))
         for face in (face for factor in chosen for face in factor.constraints):

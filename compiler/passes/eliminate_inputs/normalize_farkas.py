@@ -8,7 +8,7 @@ that indeed has none is minimized over at its vertices, or its multipliers stay 
 from dataclasses import replace
 
 from clbf.compiler.ir.formula import equal
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.passes.eliminate_inputs.combine_rows import not_all_zero
 from clbf.compiler.symbolic.expr import ONE, total, var
 
@@ -18,7 +18,7 @@ def normalize_farkas(query: Query) -> Query:
     if not weights:
         return query
     scaled = [*weights, *query.named("multiplier")]
-    draft = Draft(query)
+    draft = QueryRewriter(query)
     for name in scaled:
         draft.variables[name] = replace(draft.variables[name], hi=ONE)
     before, after = not_all_zero(map(var, weights)), equal(total(map(var, scaled)), 1)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from clbf.compiler.ir.formula import at_most
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.symbolic.expr import ONE, total, var
 
 
@@ -14,7 +14,7 @@ def normalize_reduced(query: Query) -> Query:
     variables = tuple(
         replace(v, hi=ONE) if v.name in kept else v for v in query.variables if v.name != last
     )
-    draft = Draft(replace(query, variables=variables))
+    draft = QueryRewriter(replace(query, variables=variables))
     dropped, remainder = var(last), 1 - total(map(var, kept))
     if len(kept) > 1:
         draft.require(at_most(0, remainder))

@@ -9,18 +9,18 @@ import itertools
 import math
 
 from clbf.compiler.ir import polyhedra
-from clbf.compiler.ir.formula import Conflict, Formula, all_of, at_most, conflict, equal
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.formula import ForallInputs, Formula, all_of, at_most, conflict, equal
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.ir.sets import Ball, Interval
 from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import Expr, call, inner, total, var
 
 
 def support_function(query: Query) -> Query:
-    return Draft(query).map_conflicts(_minimize)
+    return QueryRewriter(query).map_conflicts(_minimize)
 
 
-def _minimize(given: Conflict) -> Formula:
+def _minimize(given: ForallInputs) -> Formula:
     if len(given.rows) > 1:
         return given
     names = given.input_set.names

@@ -1,6 +1,6 @@
 """Writes π and every other transcendental constant as a variable between two close rationals."""
 
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.ir.range_analysis import bound
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.expr import ZERO, Expr
@@ -9,7 +9,7 @@ ALGEBRAIC = frozenset(["const", "var", "sum", "mul", "pow", "recip", "abs", "sqr
 
 
 def enclose_constants(query: Query) -> Query:
-    draft = Draft(query, relaxes=True)
+    draft = QueryRewriter(query, relaxes=True)
 
     def is_transcendental(node: Expr) -> bool:
         return not node.variables and node.op not in ALGEBRAIC
@@ -19,7 +19,7 @@ def enclose_constants(query: Query) -> Query:
     )
 
 
-def enclosed(constant: Expr, draft: Draft) -> Expr:
+def enclosed(constant: Expr, draft: QueryRewriter) -> Expr:
     """A fresh variable between the floats on either side of a constant."""
     if ball_arithmetic.sign(constant) == 0:
         return ZERO

@@ -6,7 +6,7 @@ w < 0. That needs no variable, each of which costs an algebraic solver dearly.
 
 from clbf.compiler.ir.formula import Formula, all_of, any_of, atom, equal
 from clbf.compiler.ir.goal import Relation
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.symbolic.expr import ZERO, Expr, linear_form
 
 MAX_SPLITS = 4
@@ -14,7 +14,9 @@ MAX_SPLITS = 4
 
 
 def lower_abs(query: Query) -> Query:
-    draft = Draft(Draft(query).map_atoms(lambda a: _by_cases(a.expr, a.relation, MAX_SPLITS)))
+    draft = QueryRewriter(
+        QueryRewriter(query).map_atoms(lambda a: _by_cases(a.expr, a.relation, MAX_SPLITS))
+    )
 
     def rule(node: Expr) -> Expr:
         if node.op != "abs":

@@ -1,12 +1,12 @@
 """Writes log, tanh and atan exactly, as variables that are defined by exp, sin and cos."""
 
 from clbf.compiler.ir.formula import equal
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.symbolic.expr import ONE, PI, Expr, call
 
 
 def lower_functions(query: Query) -> Query:
-    draft = Draft(query)
+    draft = QueryRewriter(query)
 
     def rule(node: Expr) -> Expr:
         match node.op, node.args:

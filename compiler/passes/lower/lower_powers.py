@@ -3,12 +3,12 @@
 SMT-LIB has no power operator. A square is printed as a product.
 """
 
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.symbolic.expr import Expr
 
 
 def lower_powers(query: Query) -> Query:
-    return Draft(query).map_nodes(_square_and_multiply)
+    return QueryRewriter(query).map_nodes(_square_and_multiply)
 
 
 def _square_and_multiply(node: Expr) -> Expr:

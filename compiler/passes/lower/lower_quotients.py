@@ -6,22 +6,22 @@ That leaves out the states with d = 0. A goal does not speak of them: `defined` 
 from collections.abc import Callable
 
 from clbf.compiler.ir.formula import equal
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.symbolic.expr import Expr
 
 
 def lower_quotients(query: Query) -> Query:
-    return _lower(Draft(query), lambda divisor: True)
+    return _lower(QueryRewriter(query), lambda divisor: True)
 
 
 def lower_unsafe_quotients(query: Query) -> Query:
     """Keeps each quotient whose divisor is provably not 0 anywhere within the bounds."""
-    draft = Draft(query)
+    draft = QueryRewriter(query)
     return _lower(draft, Ranges(draft.variables).may_vanish)
 
 
-def _lower(draft: Draft, is_chosen: Callable[[Expr], bool]) -> Query:
+def _lower(draft: QueryRewriter, is_chosen: Callable[[Expr], bool]) -> Query:
     def rule(node: Expr) -> Expr:
         if node.op != "recip" or not is_chosen(node.args[0]):
             return node

@@ -2,15 +2,15 @@
 
 from clbf.compiler.ir.formula import TRUE, Formula, all_of, any_of, at_most, atom, equal
 from clbf.compiler.ir.goal import Atom
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.symbolic.expr import ZERO, Expr, linear_form
 
 
 def lower_sqrt(query: Query) -> Query:
-    squaring = Draft(query)
+    squaring = QueryRewriter(query)
     ranges = Ranges(squaring.variables)
-    draft = Draft(squaring.map_atoms(lambda given: _squared(given, ranges)))
+    draft = QueryRewriter(squaring.map_atoms(lambda given: _squared(given, ranges)))
 
     def rule(node: Expr) -> Expr:
         if node.op != "sqrt":

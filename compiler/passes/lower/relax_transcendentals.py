@@ -14,7 +14,7 @@ from functools import cache, lru_cache
 from flint import arb
 
 from clbf.compiler.ir.formula import Formula, all_of, any_of, at_most, equal
-from clbf.compiler.ir.query import Draft, Query, Variable
+from clbf.compiler.ir.query import Query, QueryRewriter, Variable
 from clbf.compiler.ir.range_analysis import INCREASING, Ranges
 from clbf.compiler.passes.lower.enclose_constants import ALGEBRAIC
 from clbf.compiler.symbolic import ball_arithmetic
@@ -46,7 +46,7 @@ class _Band:
 
 
 def relax_transcendentals(query: Query, pieces: int = PIECES) -> Query:
-    draft = Draft(query, relaxes=True)
+    draft = QueryRewriter(query, relaxes=True)
     ranges = Ranges(draft.variables)
     waves: dict[Expr, Expr] = {}
 

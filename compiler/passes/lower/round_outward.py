@@ -10,7 +10,7 @@ from fractions import Fraction
 from functools import cache
 
 from clbf.compiler.ir.formula import atom
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.ir.range_analysis import bound
 from clbf.compiler.passes.lower.enclose_constants import enclosed
 from clbf.compiler.symbolic import ball_arithmetic
@@ -29,7 +29,7 @@ def round_outward(query: Query) -> Query:
         )
         for v in query.variables
     )
-    draft = Draft(replace(query, variables=variables))
+    draft = QueryRewriter(replace(query, variables=variables))
 
     @cache
     def number(value: Fraction) -> Expr:
@@ -43,5 +43,7 @@ def round_outward(query: Query) -> Query:
         return inner(map(number, node.data), (ONE, *node.args)) if node.op == "sum" else node
 
     rounded = draft.map_nodes(rule, lambda node: not node.variables)
-    closed = Draft(rounded).map_atoms(lambda a: atom(a.expr, "<=") if a.relation == "<" else a)
+    closed = QueryRewriter(rounded).map_atoms(
+        lambda a: atom(a.expr, "<=") if a.relation == "<" else a
+    )
     return replace(closed, relaxed=query.relaxed or closed != query)

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.symbolic.expr import Expr, rebuild, topological, var
 
 
@@ -21,7 +21,7 @@ def share_subterms(query: Query) -> Query:
         if uses[node] > 1 and not is_tiny:
             definitions.append((f"term.{len(definitions) + 1}", done[node]))
             done[node] = var(definitions[-1][0])
-    shared = Draft(query).map_atoms(lambda atom: replace(atom, expr=done[atom.expr]))
+    shared = QueryRewriter(query).map_atoms(lambda atom: replace(atom, expr=done[atom.expr]))
     variables = tuple(
         replace(v, lo=v.lo and done[v.lo], hi=v.hi and done[v.hi]) for v in query.variables
     )

@@ -10,7 +10,7 @@ tangent miss their last digits at roots and far peaks. Each gets a little slack.
 
 from functools import cache
 
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.symbolic.expr import ZERO, Expr, call, const, rebuild
 
@@ -22,7 +22,7 @@ _MERGING = frozenset(["mul", "pow", "recip"])
 
 
 def shield_terms(query: Query) -> Query:
-    draft = Draft(query, relaxes=True)
+    draft = QueryRewriter(query, relaxes=True)
     ranges = Ranges(draft.variables)
     zero = cache(lambda: draft.fresh("zero", ZERO, ZERO))
 

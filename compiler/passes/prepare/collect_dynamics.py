@@ -6,8 +6,8 @@ over. As Σ_i (Σ_k exp(g_k)·∂g_k/∂x_i)·f_i it is shorter, and its enclosu
 
 from collections import defaultdict
 
-from clbf.compiler.ir.formula import Conflict
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.formula import ForallInputs
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.symbolic.expr import (
     ONE,
     Expr,
@@ -20,11 +20,11 @@ from clbf.compiler.symbolic.expr import (
 
 
 def collect_dynamics(query: Query) -> Query:
-    def rule(given: Conflict) -> Conflict:
+    def rule(given: ForallInputs) -> ForallInputs:
         inputs = frozenset(given.input_set.names)
-        return Conflict(given.input_set, tuple(_collected(row, inputs) for row in given.rows))
+        return ForallInputs(given.input_set, tuple(_collected(row, inputs) for row in given.rows))
 
-    return Draft(query).map_conflicts(rule)
+    return QueryRewriter(query).map_conflicts(rule)
 
 
 def _collected(row: Expr, inputs: frozenset[str]) -> Expr:

@@ -6,13 +6,13 @@ goal, such as the one that says that the term is defined, and so it has to stay.
 """
 
 from clbf.compiler.ir.formula import any_of, at_most, below, equal
-from clbf.compiler.ir.query import Draft, Query
+from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.symbolic.expr import ZERO, Expr, call
 
 
 def totalize(query: Query) -> Query:
-    draft = Draft(query)
+    draft = QueryRewriter(query)
     ranges = Ranges(draft.variables)
 
     def rule(node: Expr) -> Expr:

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from spec_texts import model_of
 
 from clbf.backends.native.heuristics.minimax import minimax
-from clbf.backends.native.input_set import Controls, half_spaces
+from clbf.backends.native.input_set import FloatInputSet, half_spaces
 
 
 def input_set(lines):
@@ -17,7 +17,7 @@ def input_set(lines):
 
 def controls(lines):
     inputs = input_set(lines)
-    return Controls(inputs, np.zeros(len(inputs.names)))
+    return FloatInputSet(inputs, np.zeros(len(inputs.names)))
 
 
 @pytest.mark.parametrize("rows", [1, 2, 3, 6])
