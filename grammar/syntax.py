@@ -1,4 +1,19 @@
-"""The syntax tree. Nodes compare by identity, and nothing here recurses, so depth is harmless."""
+"""The syntax tree. Nodes compare by identity, and nothing here recurses, so depth is harmless.
+
+The parser gives the *written* tree, of which the fingerprint is taken. `expansion.expand` turns it
+into the *core* tree, which the compiler and the checker elaborate, and whose nodes certificates
+number. In the core tree:
+
+- Every expression is a number. A `vector` stands only as a range, or as an argument of `lqr`.
+- A `call` is of one of `CORE_FUNCTIONS`, with that many arguments, or of `lqr`, or of an unknown
+  function, which a frontend must refuse. The arguments of `if` are a conjunction and two
+  expressions. `lqr` has none, or Q and R: each is a vector of expressions, which is a diagonal, or
+  a square vector of such vectors, which are the rows.
+- No node stands twice. What is used twice has a `let`, with a name that no user can write.
+- Each span is the user's text from which the node came.
+
+Names, signs, the sizes and symmetry of weights, and what may depend on what are left to a frontend.
+"""
 
 import hashlib
 from collections.abc import Iterator
@@ -24,24 +39,53 @@ Kind = Literal[
     "conjunction",  # children: comparisons
     # Statements, with their children.
     "let",  # name, expression
-    "state",  # names, vector of the two bounds
+    "state",  # names, vector of the two bounds; value: "", "assumed" or "periodic"
     "free_input",  # names
     "box_input",  # names, vector of the two bounds
     "ball_input",  # names, radius
     "polyhedral_input",  # names, conjunction
+    "box_disturbance",  # names, vector of the two bounds
+    "ball_disturbance",  # names, radius
     "dynamics",  # name, expression
     "equilibrium",  # bindings
     "safe",  # conjunction
     "cut",  # conjunction
-    "barrier",  # comparison of two sides
+    "assume",  # conjunction
+    "initial",  # conjunction
+    "unsafe",  # conjunction
+    "barrier",  # comparison, of two sides in the core tree; value: see "lower_barrier"
     "softmax",  # temperature
     "lyapunov",  # expression
     "band",  # expression
+    "rate",  # expression
+    "period",  # expression
+    "target",  # comparison of two sides
     "claim",  # name, conjunction of premises (may be empty), conjunction of rows
+    # Only in the core tree. `barrier A <= B gains [K1, ..., Kn]` becomes a "lower_barrier" for each
+    # of ψ0 ... ψ(n-1), and then a "barrier" for ψn. The value of each is its order, "0" to "n";
+    # that of a plain barrier is "". The comparison is `0 <= ψ` (or `ψ >= 0`), with the relation and
+    # the spans of `A <= B`. The gain is that of the next ψ, and must be a positive constant.
+    "lower_barrier",  # comparison of two sides, gain
+    # Only in the written tree.
+    "index",  # children: a matrix, then one or two indices
+    "vector_dynamics",  # vector of names, expression
+    "high_order_barrier",  # comparison, vector of gains
 ]
 INPUT_KINDS: tuple[Kind, ...] = ("free_input", "box_input", "ball_input", "polyhedral_input")
+DISTURBANCE_KINDS: tuple[Kind, ...] = ("box_disturbance", "ball_disturbance")
 FUNCTION_NAMES = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "atan", "abs", "dot", "lqr")
+CORE_FUNCTIONS = (
+    dict.fromkeys(("sin", "cos", "tan", "asin", "atan", "tanh", "exp", "log", "sqrt"), 1)
+    | dict.fromkeys(("softplus", "abs", "sign", "dot"), 1)
+    | {"max": 2, "atan2": 2, "if": 3}
+)
+"""The number of arguments of each."""
 FUNCTION_ALIASES = {"ln": "log", "arctan": "atan"}
+
+
+def is_generated(name: str) -> bool:
+    """Whether the expansion made this name: `#7` for a part, `M[1, 2]` for an entry of a `let`."""
+    return name.startswith("#") or name.endswith("]")
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -81,7 +125,7 @@ class Spec:
         return [statement for statement in self.statements if statement.kind in kinds]
 
     def nodes(self) -> Iterator[Node]:
-        """Every node, in the order by which certificates number them from 0."""
+        """Every node. Certificates number those of the core tree in this order, from 0."""
         for statement in self.statements:
             yield from statement.postorder()
 
