@@ -18,8 +18,9 @@ from clbf.controller import Controller, require_barrier
 from clbf.errors import UsageError
 from clbf.open_executor import open_executor
 from clbf.problem import load
-from clbf.results import Result
-from clbf.verification.run import DEFAULT_TIMEOUT, Settings, Verification
+from clbf.results import Findings
+from clbf.verification.run import Verification
+from clbf.verification.settings import DEFAULT_TIMEOUT, Settings
 
 if TYPE_CHECKING:
     from clbf.control.simulation import Nominal, Run
@@ -102,7 +103,7 @@ class Job:
         if Path(output).exists() and Path(output).samefile(self._spec):
             raise UsageError("the output would overwrite the spec; name another file")
 
-    def verify(self) -> Result:
+    def verify(self) -> Findings:
         with open_executor(self._jobs, None) as executor, StatusLine() as status:
             result = Verification(
                 self.model, self._settings, executor, lambda name, *_: status.show(name)
@@ -111,7 +112,7 @@ class Job:
             click.echo(warning, err=True)
         return result
 
-    def controller(self, result: Result) -> Controller:
+    def controller(self, result: Findings) -> Controller:
         return Controller(result, gain=self._gain, rate=self._rate, unverified=True)
 
 

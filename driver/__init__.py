@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from clbf.version import __version__
 
 if TYPE_CHECKING:
+    from clbf.api import Result, verify
     from clbf.backends.protocol import Verdict
     from clbf.certificates.check import Check, CheckedObligation, check
     from clbf.checker.certificate import CertificateError
@@ -14,10 +15,9 @@ if TYPE_CHECKING:
     from clbf.errors import UsageError
     from clbf.grammar.diagnostics import SpecError
     from clbf.problem import Problem, load, loads
-    from clbf.results import ObligationResult, Result, Violation
+    from clbf.results import ObligationResult, Violation
     from clbf.sympy_frontend.define import define, dot, lqr
     from clbf.synthesis.workflow import Synthesis, SynthesisError, synthesize
-    from clbf.verification.run import verify
 
 # Names load on first use, so that importing the checker loads no part of the compiler.
 _MODULES = {
@@ -27,7 +27,7 @@ _MODULES = {
     "Controller": "clbf.controller",
     "ObligationResult": "clbf.results",
     "Problem": "clbf.problem",
-    "Result": "clbf.results",
+    "Result": "clbf.api",
     "Run": "clbf.control.simulation",
     "SpecError": "clbf.grammar.diagnostics",
     "Synthesis": "clbf.synthesis.workflow",
@@ -42,7 +42,7 @@ _MODULES = {
     "loads": "clbf.problem",
     "lqr": "clbf.sympy_frontend.define",
     "synthesize": "clbf.synthesis.workflow",
-    "verify": "clbf.verification.run",
+    "verify": "clbf.api",
 }
 
 __all__ = [

@@ -17,7 +17,7 @@ from clbf.control.numeric_model import NumericModel
 from clbf.control.runtime.feedback import vectors
 from clbf.errors import UsageError
 from clbf.grammar.diagnostics import printable
-from clbf.results import Result
+from clbf.results import Findings
 from clbf.version import __version__
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def require_barrier(model: Model) -> None:
         raise UsageError(f"{name} has no `barrier`, and a controller needs one")
 
 
-def shortfall(result: Result) -> str:
+def shortfall(result: Findings) -> str:
     """Why a result is no proof of its spec; empty if it is one."""
     faults = [
         f"{o.name} is {o.verdict}" for o in result.obligations if o.verdict != Verdict.VERIFIED
@@ -57,7 +57,7 @@ class Controller:
     """
 
     def __init__(
-        self, result: Result, *, gain: float = 1.0, rate: float = 1.0, unverified: bool = False
+        self, result: Findings, *, gain: float = 1.0, rate: float = 1.0, unverified: bool = False
     ) -> None:
         model = result._model
         require_barrier(model)
@@ -157,6 +157,6 @@ class Controller:
         return f"Controller({self._result.spec!r}, {status}, {TITLES[self._design.law]})"
 
 
-def _rebuilt(result: Result, gain: float, rate: float) -> Controller:
+def _rebuilt(result: Findings, gain: float, rate: float) -> Controller:
     """Compiled programs cannot be pickled, so another process compiles its own."""
     return Controller(result, gain=gain, rate=rate, unverified=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from html import escape
 from pathlib import Path
 
 from clbf.compiler.frontend.elaborate_statements import all_errors, build_model
@@ -9,6 +10,9 @@ from clbf.compiler.frontend.model import Model
 from clbf.grammar.parser import BrokenStatements, override, parse, parse_file
 from clbf.grammar.syntax import Spec
 from clbf.grammar.unparse import spec_text
+
+HTML_BLOCK = '<div class="tex2jax_ignore mathjax_ignore">'
+"""Opens a notebook's output. The classes keep MathJax from reading a `$` in a file's name."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,7 @@ class Problem:
         return spec_text(self._model.spec)
 
     def _repr_html_(self) -> str:
-        from clbf.reporting.html import problem_html
-
-        return problem_html(self)
+        return f"{HTML_BLOCK}<b>{escape(self.name)}</b><pre>{escape(self.to_clbf())}</pre></div>"
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, states={self.states}, inputs={self.inputs})"

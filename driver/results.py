@@ -1,22 +1,15 @@
-"""The typed results of `verify`."""
+"""The results of a verification, as plain data."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from clbf.backends.protocol import Outcome, Verdict
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.ir.goal import Goal
 from clbf.grammar.diagnostics import Diagnostic
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from clbf.control.simulation import Run
-    from clbf.controller import Controller
 
 
 def worst(verdicts: Iterable[Verdict]) -> Verdict:
@@ -95,8 +88,8 @@ class ObligationResult:
 
 
 @dataclass(frozen=True)
-class Result:
-    """What was decided about one spec. `result["cbf"]` is one obligation."""
+class Findings:
+    """What was decided about one spec, as plain data. `clbf.Result` adds what to do with it."""
 
     spec: str
     obligations: tuple[ObligationResult, ...]
@@ -117,51 +110,6 @@ class Result:
 
     def __getitem__(self, name: str) -> ObligationResult:
         return {obligation.name: obligation for obligation in self.obligations}[name]
-
-    def __str__(self) -> str:
-        from clbf.reporting.text import render
-
-        return render(self)
-
-    def _repr_html_(self) -> str:
-        from clbf.reporting.html import result_html
-
-        return result_html(self)
-
-    def write_certificate(self, path: str | Path) -> None:
-        """Saves the evidence for each verdict, for `clbf.check` or `clbf check` to replay."""
-        from clbf.atomic_write import write_whole
-        from clbf.certificates.write import certificate_of, encode
-
-        write_whole(path, encode(certificate_of(self)))
-
-    def controller(
-        self, *, gain: float = 1.0, rate: float = 1.0, unverified: bool = False
-    ) -> "Controller":
-        """The feedback from gain·W, and the safety filter that holds dot(h) <= rate·(1 - h).
-
-        Raises `UsageError` unless every obligation is verified, or `unverified` waives that.
-        """
-        from clbf.controller import Controller
-
-        return Controller(self, gain=gain, rate=rate, unverified=unverified)
-
-    def plot(
-        self,
-        *,
-        planes: Sequence[tuple[str, str]] = (),
-        at: Mapping[str, float] | None = None,
-        boxes: str | None = None,
-        runs: "Sequence[Run] | None" = None,
-        controller: "Controller | None" = None,
-    ) -> "Figure":
-        """The figure of `clbf plot`: pairs of states, with the others held `at` some values.
-
-        `boxes` names an obligation whose proof to draw. `runs` and `controller` have defaults.
-        """
-        from clbf.plotting.plot_result import plot
-
-        return plot(self, planes, at, boxes, runs, controller)
 
     def to_dict(self) -> dict[str, Any]:
         """What `clbf verify --json` prints."""

@@ -9,7 +9,7 @@ from clbf.backends.protocol import Verdict
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.problem import Problem, loads
-from clbf.results import Result
+from clbf.results import Findings
 from clbf.synthesis.emit_spec import completed
 from clbf.synthesis.learner.falsifier import CLF, COMPAT, CONTAINED, POSITIVE
 from clbf.synthesis.learner.sqp import Draft, Fitter
@@ -40,7 +40,7 @@ class Entry:
         return measure(self.problem._model, region.frame, region.points, points)
 
 
-def counterexamples(result: Result) -> list[tuple[int, Floats]]:
+def counterexamples(result: Findings) -> list[tuple[int, Floats]]:
     """The kind of probe that each calls for, and its state."""
     return [
         (_KINDS[o.name], np.array([*o.counterexample.state.values()])[:, None])
@@ -59,7 +59,7 @@ class Ledger:
         """The boxes that the best took, those of the proofs that failed, and those of all."""
         self.best: Entry | None = None
         """The prover has verified its text."""
-        self.objection: Result | None = None
+        self.objection: Findings | None = None
         """What the prover said of the last candidate, unless the proof grew too large."""
 
     def written(self, draft: Draft, precision: float = 1.0) -> Entry:

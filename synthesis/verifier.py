@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 
 from clbf.backends.executors import InProcess
 from clbf.compiler.frontend.model import Model
-from clbf.results import Result
-from clbf.verification.run import Settings, Verification
+from clbf.results import Findings
+from clbf.verification.run import Verification
+from clbf.verification.settings import Settings
 
 
 class OutOfTime(Exception):
@@ -29,7 +30,9 @@ class Referee:
             raise OutOfTime
         self._show(activity)
 
-    def decide(self, model: Model, names: Sequence[str], boxes: float = math.inf) -> Result | None:
+    def decide(
+        self, model: Model, names: Sequence[str], boxes: float = math.inf
+    ) -> Findings | None:
         """None if a goal needs more boxes. Unlike a limit on time, that is the same in each run."""
 
         def progress(name: str, tried: int, _: float) -> None:

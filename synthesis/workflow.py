@@ -14,7 +14,7 @@ from clbf.errors import UsageError
 from clbf.grammar.diagnostics import printable
 from clbf.problem import Problem
 from clbf.reporting.text import render
-from clbf.results import Result
+from clbf.results import Findings
 from clbf.synthesis import DEFAULT_TIMEOUT, preconditions
 from clbf.synthesis.batched_dynamics import Plant
 from clbf.synthesis.cegis import OBLIGATIONS, Entry, Ledger
@@ -159,7 +159,7 @@ def _search(
         completion.widen_band(ledger.best)
 
 
-def _verify_given(model: Model, stand_in: Model, referee: Referee) -> Result | None:
+def _verify_given(model: Model, stand_in: Model, referee: Referee) -> Findings | None:
     """Decides the obligations that no choice can change. Raises `SynthesisError` if one fails."""
     names = [claim.name for claim in model.claims]
     if model.barrier:
@@ -171,7 +171,7 @@ def _verify_given(model: Model, stand_in: Model, referee: Referee) -> Result | N
     return result
 
 
-def _failure(model: Model, objection: Result | None) -> str:
+def _failure(model: Model, objection: Findings | None) -> str:
     message = "no level set around the equilibrium could be verified"
     if model.barrier:
         message = "no V was found for this barrier; leave the barrier out to have both found"

@@ -23,6 +23,7 @@ from clbf.compiler.pipeline import compile_goals
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.expr import ZERO
 from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.compiler.symbolic.printing import assignments
 from clbf.version import __version__
 
 _NAME = "native"
@@ -106,8 +107,7 @@ class _Search:
                 if found := confirm(self._goal, list(state)):
                     return found
                 if stuck.any():
-                    place = zip(self._goal.states, state, strict=True)
-                    near = ", ".join(f"{x} = {value:.6g}" for x, value in place)
+                    near = assignments(dict(zip(self._goal.states, state, strict=True)))
                     raise _Undecided(f"near {near} the encoded violation has no margin")
             lo, hi = _halves(lo, hi, self._axes(models, widths))
             waiting += [

@@ -20,6 +20,7 @@ from clbf.backends.native.rules.exact import holds_exactly
 from clbf.backends.protocol import Availability, Outcome, Request, Verdict
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.compiler.symbolic.printing import assignments
 from clbf.version import __version__
 
 _NAME = "native"
@@ -191,7 +192,7 @@ class _Run:
         return self._search.state((box.lo + box.hi) / 2)[:, 0]
 
     def _place(self, state: Floats) -> str:
-        return ", ".join(f"{x} = {v:.6g}" for x, v in zip(self._goal.states, state, strict=True))
+        return assignments(dict(zip(self._goal.states, state, strict=True)))
 
     def _blank(self) -> TreeProof:
         goal, inputs = self._goal, self._search.normal.controls.count

@@ -20,7 +20,7 @@ from clbf.compiler.smtlib import LICENSE
 from clbf.errors import UsageError
 from clbf.problem import load
 from clbf.smt_export import Compiler
-from clbf.verification.run import DEFAULT_TIMEOUT, Settings
+from clbf.verification.settings import DEFAULT_TIMEOUT, Settings
 
 MAX_FAMILY = 1000
 INDEX = "index.json"

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -11,6 +11,7 @@ from clbf.atomic_write import write_whole
 from clbf.cli.controller_options import Job, job_options, plan, run_options
 from clbf.cli.terminal import EXIT_STATUS, paint
 from clbf.compiler.frontend.model import Model
+from clbf.compiler.symbolic.printing import assignments
 from clbf.control.controller_design import TITLES
 from clbf.control.trajectory_io import largest_rise, summary, to_csv
 from clbf.controller import shortfall
@@ -92,16 +93,12 @@ def _facts(model: Model, runs: Sequence["Run"], stabilizing: bool) -> Iterator[t
         trend = f"it rose by up to {rise:.3g}" if rise > _NOISE else "it never rose"
         yield "final W", f"at most {max(run.value[-1] for run in runs):.3g} ({trend})"
     if len(runs) == 1:
-        yield "final state", _state(summary(model, runs[0])["end"])
+        yield "final state", assignments(summary(model, runs[0])["end"])
         return
     failed = [(i, run) for i, run in enumerate(runs, 1) if run.ending in ("escaped", "stalled")]
     for number, run in failed[:_LISTED]:
         record = summary(model, run)
         yield (
             f"run {number}",
-            f"from {_state(record['start'])}; {run.ending} at {_state(record['end'])}",
+            f"from {assignments(record['start'])}; {run.ending} at {assignments(record['end'])}",
         )
-
-
-def _state(values: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())

@@ -19,9 +19,9 @@ from clbf.grammar.diagnostics import SpecError
 from clbf.open_executor import open_executor
 from clbf.problem import Problem, load
 from clbf.reporting.text import render
-from clbf.results import Result, worst
+from clbf.results import Findings, worst
 from clbf.verification.batch import verify_all
-from clbf.verification.run import DEFAULT_TIMEOUT, Settings
+from clbf.verification.settings import DEFAULT_TIMEOUT, Settings
 
 if TYPE_CHECKING:
     from clbf.certificates.check import Check
@@ -128,7 +128,7 @@ def _check_target(certificate: str, specs: tuple[str, ...]) -> None:
         raise UsageError(f"`{certificate}` names a spec; try `{target.with_suffix('.cert')}`")
 
 
-def _certify(result: Result, path: str | None, checkers: Executor | None) -> "Check | None":
+def _certify(result: Findings, path: str | None, checkers: Executor | None) -> "Check | None":
     """Saves the certificate, if there is a path, and replays its very bytes, if asked to."""
     if path is None and checkers is None:
         return None
@@ -152,17 +152,17 @@ def _confirmed(verdict: Verdict, checked: "Check | None") -> Verdict:
     return Verdict.REFUTED if refuted else Verdict.UNKNOWN
 
 
-def _warn(result: Result) -> None:
+def _warn(result: Findings) -> None:
     for warning in result.warnings:
         click.echo(warning, err=True)
 
 
-def _print(result: Result, first: bool) -> None:
+def _print(result: Findings, first: bool) -> None:
     _warn(result)
     click.echo(("" if first else "\n") + render(result, paint))
 
 
-def _print_json(result: Result, checked: "Check | None") -> None:
+def _print_json(result: Findings, checked: "Check | None") -> None:
     _warn(result)
     fields = result.to_dict()
     if checked is not None:

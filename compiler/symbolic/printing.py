@@ -1,7 +1,7 @@
 """Expressions as `.clbf` text."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal, localcontext
 from fractions import Fraction
 
@@ -78,3 +78,8 @@ def _show(node: Expr, texts: dict[Expr, tuple[str, int]]) -> tuple[str, int]:
         case "recip":
             return f"(1/{operand(node.args[0], _POWER)})", _ATOM
     return f"{node.op}({texts[node.args[0]][0]})", _ATOM
+
+
+def assignments(values: Mapping[str, float], digits: int = 6) -> str:
+    """A state or an input as `x = 1, v = -0.5`."""
+    return ", ".join(f"{name} = {value + 0.0:.{digits}g}" for name, value in values.items())

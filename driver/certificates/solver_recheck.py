@@ -16,7 +16,7 @@ from clbf.compiler.ir.query import Inexpressible
 from clbf.compiler.obligations import obligation
 from clbf.compiler.symbolic.expr import const
 from clbf.grammar.syntax import Spec
-from clbf.verification.run import Settings
+from clbf.verification.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from clbf.checker import certificate as file_format
 from clbf.checker.certificate import ARRAYS, Certificate, Evidence, Tree
 from clbf.compiler.obligations import obligation_names
 from clbf.errors import UsageError
-from clbf.results import ObligationResult, Part, Result
+from clbf.results import Findings, ObligationResult, Part
 
 _RULES = {
     file_format.Exact: "exact",
@@ -25,7 +25,7 @@ _RULES = {
 }
 
 
-def certificate_of(result: Result) -> Certificate:
+def certificate_of(result: Findings) -> Certificate:
     model, spec = result._model, result._model.spec
     verdicts = dict.fromkeys(obligation_names(model), "skipped")
     goals: dict[str, Evidence] = {}
@@ -53,7 +53,7 @@ def _grounds(obligation: ObligationResult) -> list[Part]:
     return [failed, *guards] if failed.goal.negated else [failed]
 
 
-def _evidence(part: Part, result: Result) -> Evidence:
+def _evidence(part: Part, result: Findings) -> Evidence:
     match part.outcome.evidence:
         case evidence.ExactProof():
             return file_format.Exact()

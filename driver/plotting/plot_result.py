@@ -15,13 +15,13 @@ from clbf.controller import Controller
 from clbf.errors import UsageError
 from clbf.plotting.draw import Picture, Scene, draw
 from clbf.plotting.slices import framed
-from clbf.results import Result
+from clbf.results import Findings
 
 RUNS = 8
 
 
 def plot(
-    result: Result,
+    result: Findings,
     planes: Sequence[Sequence[str]],
     at: Mapping[str, float] | None,
     boxes: str | None,
@@ -88,7 +88,7 @@ def axes_of(states: Sequence[str], planes: Sequence[Sequence[str]]) -> list[tupl
     return [(min(i, count - 2), min(i, count - 2) + 1) for i in range(0, min(count, 6), 2)]
 
 
-def _proof(result: Result, name: str) -> TreeProof:
+def _proof(result: Findings, name: str) -> TreeProof:
     """The largest tree among the obligation's own goals."""
     trees: dict[str, list[TreeProof]] = {}
     for obligation in result.obligations:

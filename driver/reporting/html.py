@@ -1,22 +1,16 @@
-"""Problems and results as HTML, for notebooks. Every piece of a spec is escaped."""
+"""Results as HTML, for notebooks. Every piece of a spec is escaped."""
 
-from collections.abc import Mapping
 from html import escape
 
 from clbf.backends.protocol import Verdict
-from clbf.problem import Problem
-from clbf.results import ObligationResult, Result
+from clbf.compiler.symbolic.printing import assignments
+from clbf.problem import HTML_BLOCK
+from clbf.results import Findings, ObligationResult
 
 _COLOURS = {Verdict.VERIFIED: "#007a5a", Verdict.REFUTED: "#b84a00", Verdict.UNKNOWN: "#666666"}
-_OPEN = '<div class="tex2jax_ignore mathjax_ignore">'
-"""The classes keep MathJax from reading a `$` in a file's name."""
 
 
-def problem_html(problem: Problem) -> str:
-    return f"{_OPEN}<b>{escape(problem.name)}</b><pre>{escape(problem.to_clbf())}</pre></div>"
-
-
-def result_html(result: Result) -> str:
+def result_html(result: Findings) -> str:
     facts = [
         *([] if result.band is None else [f"band {result.band:.6g}"]),
         *([] if result.scale is None else [f"α = {result.scale:.6g}"]),
@@ -31,7 +25,8 @@ def result_html(result: Result) -> str:
     )
     warnings = "".join(f"<pre>{escape(str(warning))}</pre>" for warning in result.warnings)
     return (
-        f"{_OPEN}<p><b>{escape(result.spec)}</b> {_badge(result.verdict)} {', '.join(facts)}</p>"
+        f"{HTML_BLOCK}<p><b>{escape(result.spec)}</b> {_badge(result.verdict)} "
+        f"{', '.join(facts)}</p>"
         f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>{warnings}</div>"
     )
 
@@ -49,11 +44,7 @@ def _badge(verdict: Verdict) -> str:
 def _why(obligation: ObligationResult) -> str:
     lines = [obligation.reason] if obligation.reason else []
     if violation := obligation.counterexample:
-        lines.append(f"at {_assignments(violation.state)}")
+        lines.append(f"at {assignments(violation.state)}")
         if violation.input:
-            lines.append(f"the best input is {_assignments(violation.input)}")
+            lines.append(f"the best input is {assignments(violation.input)}")
     return "<br>".join(map(escape, lines))
-
-
-def _assignments(values: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())

@@ -1,15 +1,16 @@
 """Results as text for a terminal."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
 from clbf.backends.protocol import Verdict
+from clbf.compiler.symbolic.printing import assignments
 from clbf.grammar.diagnostics import printable
-from clbf.results import ObligationResult, Result
+from clbf.results import Findings, ObligationResult
 
 Paint = Callable[[str, Verdict], str]
 
 
-def render(result: Result, paint: Paint = lambda text, _: text) -> str:
+def render(result: Findings, paint: Paint = lambda text, _: text) -> str:
     """A table of the obligations, an explanation of each failure, and the verdict."""
     blocks = [
         list(_table(result, paint)),
@@ -19,7 +20,7 @@ def render(result: Result, paint: Paint = lambda text, _: text) -> str:
     return "\n\n".join("\n".join(block) for block in blocks)
 
 
-def _table(result: Result, paint: Paint) -> Iterator[str]:
+def _table(result: Findings, paint: Paint) -> Iterator[str]:
     names = max(len("obligation"), *(len(o.name) for o in result.obligations))
     backends = max(len("backend"), *(len(o.backend) for o in result.obligations))
     yield f"{'obligation':{names}}  verdict   {'backend':{backends}}   seconds    leaves"
@@ -33,10 +34,6 @@ def _table(result: Result, paint: Paint) -> Iterator[str]:
             yield printable(f"note: {o.name}: {note}")
 
 
-def _values(values: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value + 0.0:.10g}" for name, value in values.items())
-
-
 def _failure(obligation: ObligationResult, paint: Paint) -> Iterator[str]:
     verdict, violation = obligation.verdict, obligation.counterexample
     yield f"{obligation.name} is {paint(verdict, verdict)}: {printable(obligation.reason)}"
@@ -47,15 +44,15 @@ def _failure(obligation: ObligationResult, paint: Paint) -> Iterator[str]:
         more = ", and `--timeout` gives more time" if "time ran out" in obligation.reason else ""
         yield f"  hint: `--backend auto` also asks other solvers{more}"
     if violation:
-        yield f"  at the state    {_values(violation.state)}"
+        yield f"  at the state    {assignments(violation.state, digits=10)}"
         if any(not row.expr.variables.isdisjoint(violation.input) for row in failed[0].rows):
-            yield f"  the best input  {_values(violation.input)}"
+            yield f"  the best input  {assignments(violation.input, digits=10)}"
         for i, (label, excess) in enumerate(violation.rows.items()):
             amount = f"by {excess:.4g}" if excess > 0 else "by 0, and the inequality is strict"
             yield f"  {'and' if i else 'misses':14}  {printable(label)} {amount}"
 
 
-def _summary(result: Result, paint: Paint) -> str:
+def _summary(result: Findings, paint: Paint) -> str:
     details = [] if result.complete else ["only the obligations above"]
     if result.band is not None:
         details.append(f"band {result.band:.6g}" + (" by search" if result._band else ""))

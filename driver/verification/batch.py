@@ -6,8 +6,9 @@ from typing import Any
 
 from clbf.backends.executors import Executor, InProcess
 from clbf.problem import Problem, loads
-from clbf.results import Result
-from clbf.verification.run import Progress, Settings, Verification
+from clbf.results import Findings
+from clbf.verification.run import Progress, Verification
+from clbf.verification.settings import Settings
 
 
 def verify_all(
@@ -16,7 +17,7 @@ def verify_all(
     settings: Settings,
     executor: Executor,
     progress: Progress | None,
-) -> Iterator[Result]:
+) -> Iterator[Findings]:
     """In order. With fewer specs than workers, the workers share each proof instead."""
     models = [problem._model for problem in problems]
     # An external solver runs here, where a time-out or Ctrl-C can kill it.
@@ -28,7 +29,7 @@ def verify_all(
     futures = [executor.submit(_verify, s.text, s.name, parameters, settings) for s in sources]
     for model, future in zip(models, futures, strict=True):
         try:
-            yield Result(**future.result(), _model=model)
+            yield Findings(**future.result(), _model=model)
         except BrokenExecutor:
             yield Verification(model, settings, InProcess(), progress).run()
 

@@ -3,93 +3,29 @@
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from clbf.backends.evidence import Counterexample, TreeProof
 from clbf.backends.executors import Executor
 from clbf.backends.native.prover import Native
 from clbf.backends.native.rules.counterexample import FarkasCondition
-from clbf.backends.protocol import ENCODINGS, Backend, Outcome, Request, Verdict
-from clbf.backends.registry import get_backend
+from clbf.backends.protocol import Outcome, Request, Verdict
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.ir.goal import Atom, Goal, Obligation
 from clbf.compiler.ir.sets import InputSet
 from clbf.compiler.obligations import obligation, obligation_names, on_boundary
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.expr import ZERO, Expr, const
-from clbf.errors import UsageError
-from clbf.grammar.diagnostics import Diagnostic, did_you_mean
-from clbf.open_executor import open_executor
-from clbf.problem import Problem
-from clbf.results import ObligationResult, Part, Result, worst
+from clbf.grammar.diagnostics import Diagnostic
+from clbf.results import Findings, ObligationResult, Part, worst
 from clbf.verification import parallel_first_pass
 from clbf.verification.band_and_scale import Choice, choose_band, choose_scale
 from clbf.verification.explain_counterexample import explain
+from clbf.verification.settings import Settings
 
-DEFAULT_TIMEOUT = 120.0
 Progress = Callable[[str, int, float], None]
 """Is told the obligation, the boxes tried, and the share of the region that is proved."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    backend: str = "native"
-    encoding: str | None = None
-    solver_command: str | None = None
-    only: tuple[str, ...] = ()
-    timeout: float = DEFAULT_TIMEOUT
-
-    @property
-    def starts_native(self) -> bool:
-        """Whether the native prover is the first to be asked."""
-        return self.backend in ("native", "auto") and not (self.encoding or self.solver_command)
-
-    def open_backend(self) -> Backend:
-        if not self.timeout > 0:
-            raise UsageError("the time-out must be a positive number of seconds")
-        if self.encoding not in (None, *ENCODINGS):
-            raise UsageError(f"the encoding must be one of {', '.join(ENCODINGS)}")
-        try:
-            backend = get_backend(self.backend, self.solver_command)
-        except LookupError as failure:
-            raise UsageError(str(failure)) from None
-        if not (status := backend.availability()).installed:
-            raise UsageError(f"the backend `{backend.name}` cannot be used: {status.advice}")
-        return backend
-
-    def selection(self, model: Model) -> list[str]:
-        """The obligations to decide. Raises `SpecError` if the spec has none."""
-        names = obligation_names(model)
-        for name in self.only:
-            if name not in names:
-                hint = did_you_mean(name, names) or f"it has {', '.join(names)}"
-                raise UsageError(f"{model.spec.source.name} has no obligation `{name}`; {hint}")
-        return [name for name in names if name in self.only or not self.only]
-
-
-def verify(
-    problem: Problem,
-    *,
-    backend: str = "native",
-    encoding: str | None = None,
-    solver_command: str | None = None,
-    only: str | Iterable[str] | None = None,
-    timeout: float = DEFAULT_TIMEOUT,
-    jobs: int = 1,
-    scheduler: str | None = None,
-) -> Result:
-    """Decides every obligation, or those named in `only`, in up to `timeout` seconds each.
-
-    `jobs` processes share the work, or the Dask cluster whose address is `scheduler`. Raises
-    `SpecError` if there is nothing to prove, and `UsageError` for a request that cannot be met.
-    """
-    if not isinstance(problem, Problem):
-        raise TypeError("verify takes a Problem: use verify(load(path)) or verify(loads(text))")
-    names = (only,) if isinstance(only, str) else tuple(only or ())
-    settings = Settings(backend, encoding, solver_command, names, timeout)
-    with open_executor(jobs, scheduler) as executor:
-        return Verification(problem._model, settings, executor).run()
 
 
 class Verification:
@@ -105,7 +41,7 @@ class Verification:
         self._outcomes: dict[Goal, Outcome] = {}
         self._band = self._scale = Choice(None)
 
-    def run(self) -> Result:
+    def run(self) -> Findings:
         model, names = self._model, self._names
         spent, sent = dict.fromkeys(names, 0.0), self._send_ahead()
         user = next((name for name in ("compat", "scale", "defined") if name in names), None)
@@ -123,7 +59,7 @@ class Verification:
         results = tuple(decided[name] for name in names)
         band = self._band_in_use()
         proved = any(r.name == "scale" and r.verdict == Verdict.VERIFIED for r in results)
-        return Result(
+        return Findings(
             spec=model.spec.source.name,
             obligations=results,
             complete=names == obligation_names(model),

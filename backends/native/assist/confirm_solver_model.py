@@ -12,6 +12,7 @@ from clbf.backends.native.normal_form import normalize
 from clbf.backends.protocol import Outcome, Verdict
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic.float_evaluation import nearest_float
+from clbf.compiler.symbolic.printing import assignments
 
 NATIVE_MOVED = "native moved the solver's model to a state where the violation can be confirmed"
 _STEPS = np.array([1e-2, 1e-4, 1e-6])
@@ -34,8 +35,7 @@ def refutation(goal: Goal, state: Sequence[Fraction], backend: str) -> Outcome |
 
 
 def place(goal: Goal, state: Sequence[Fraction]) -> str:
-    pairs = zip(goal.states, map(nearest_float, state), strict=True)
-    return ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
+    return assignments(dict(zip(goal.states, map(nearest_float, state), strict=True)))
 
 
 def _uphill(goal: Goal, state: Sequence[Fraction]) -> Iterator[list[float]]:
