@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias, TypeVar
+from typing import Any, BinaryIO, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,8 @@ T = TypeVar("T")
 Floats: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = tuple[tuple[Fraction, ...], ...]
 
-MAGIC, VERSION = b"clbf certificate ", 1
+MAGIC, VERSION = b"clbf certificate ", 2
+"""A field of evidence that has a default came with version 2, and a file may leave it out."""
 MAX_HEADER, MAX_ARRAYS = 2**23, 2**30
 """In bytes. The second holds both before and after decompression."""
 EXCLUDED, WITNESSED, EQUILIBRIUM = -1, -2, -3
@@ -122,7 +123,7 @@ def _expect(condition: object, cause: str) -> None:
 def _check_version(line: bytes) -> None:
     found = re.fullmatch(MAGIC + rb"([1-9]\d*)\n", line)
     if not found:
-        raise CertificateError(f"its first line is not `{MAGIC.decode()}{VERSION}`")
+        raise CertificateError(f"its first line is not `{MAGIC.decode()}1` or a later version")
     version = int(found[1])
     _expect(version <= VERSION, f"its format is version {version}, which needs a newer clbf")
 
@@ -177,10 +178,10 @@ class _Arrays:
             data += more
         return data
 
-    def next(self, name: str, sizes: Any) -> NDArray[Any]:
-        shape = _each(lambda size: _typed(size, int), sizes)
-        _expect(len(shape) == ARRAYS[name] and min(shape) >= 0, f"`{name}` has a wrong shape")
-        kind = np.dtype("i1" if name == "nodes" else "<f8")
+    def next(self, fields: dict[str, Any], name: str, axes: int, dtype: str = "<f8") -> Any:
+        """Arrays are read in the order of the fields of their evidence."""
+        shape, kind = _each(lambda size: _typed(size, int), fields[name]), np.dtype(dtype)
+        _expect(len(shape) == axes and min(shape) >= 0, f"`{name}` has a wrong shape")
         count = math.prod(shape) * kind.itemsize
         self._inflated += count
         _expect(self._inflated <= MAX_ARRAYS, f"its arrays have over {MAX_ARRAYS:,} bytes")
@@ -193,26 +194,50 @@ class _Arrays:
         _expect(not extra, "it has more data than its header says")
 
 
-def _evidence(fields: dict[str, Any], arrays: _Arrays) -> Evidence:
-    match _text(fields["rule"], "exact|tree|counterexample|solver"):
-        case "tree":
-            return Tree(*(arrays.next(name, fields[name]) for name in ARRAYS))
-        case "counterexample":
-            named = ("lo", "hi", "equilibrium")
-            return Counterexample(
-                _each(lambda x: str(x) if x in named else _rational(x), fields["state"]),
-                _each(_rational, fields["multipliers"]),
-                _each(_rational, fields["face_multipliers"]),
-                _matrix(fields["directions"]),
-                _typed(fields["unbounded"], bool),
-            )
-        case "solver":
-            solver, version, encoding = (
-                _text(fields[k]) for k in ("solver", "version", "encoding")
-            )
-            queries = _each(lambda digest: _text(digest, "[0-9a-f]{64}"), fields["queries"])
-            return Solver(solver, version, encoding, queries)
-    return Exact()
+def _coordinate(value: Any) -> Fraction | str:
+    return str(value) if value in ("lo", "hi", "equilibrium") else _rational(value)
+
+
+def _tree(fields: dict[str, Any], arrays: _Arrays) -> Tree:
+    types = {name: "i1" if name == "nodes" else "<f8" for name in ARRAYS}
+    return Tree(*(arrays.next(fields, name, ARRAYS[name], types[name]) for name in ARRAYS))
+
+
+def _counterexample(fields: dict[str, Any], _: _Arrays) -> Counterexample:
+    return Counterexample(
+        _each(_coordinate, fields["state"]),
+        _each(_rational, fields["multipliers"]),
+        _each(_rational, fields["face_multipliers"]),
+        _matrix(fields["directions"]),
+        _typed(fields["unbounded"], bool),
+    )
+
+
+def _solver(fields: dict[str, Any], _: _Arrays) -> Solver:
+    solver, version, encoding = (_text(fields[k]) for k in ("solver", "version", "encoding"))
+    queries = _each(lambda digest: _text(digest, "[0-9a-f]{64}"), fields["queries"])
+    return Solver(solver, version, encoding, queries)
+
+
+class Kind(NamedTuple):
+    """A kind of evidence: its class, the version that brought it, and its reader."""
+
+    evidence: type
+    since: int
+    read: Callable[[dict[str, Any], _Arrays], Evidence]
+
+
+KINDS = {
+    "exact": Kind(Exact, 1, lambda *_: Exact()),
+    "tree": Kind(Tree, 1, _tree),
+    "counterexample": Kind(Counterexample, 1, _counterexample),
+    "solver": Kind(Solver, 1, _solver),
+}
+"""By the `rule` that the header gives."""
+
+
+def _evidence(fields: Any, arrays: _Arrays) -> Evidence:
+    return KINDS[_text(_typed(fields, dict)["rule"], "|".join(KINDS))].read(fields, arrays)
 
 
 def _certificate(header: Any, arrays: _Arrays) -> Certificate:
@@ -223,7 +248,7 @@ def _certificate(header: Any, arrays: _Arrays) -> Certificate:
         None if header["band"] is None else _rational(header["band"]),
         None if header["scale"] is None else _rational(header["scale"]),
         _table(lambda v: _text(v, "verified|refuted|unknown|skipped"), header["obligations"]),
-        _table(lambda fields: _evidence(_typed(fields, dict), arrays), header["goals"]),
+        _table(lambda fields: _evidence(fields, arrays), header["goals"]),
     )
     arrays.finish()
     return certificate

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from typing import Any
 
 from clbf.checker.arithmetic.expr import ZERO, number
 from clbf.checker.certificate import (
@@ -26,6 +27,13 @@ from clbf.grammar.syntax import Spec
 Submit = Callable[[tree.Task], Future[Invalid | None]]
 _BUNDLE = 6
 """Batches that are sent together, since one is done about as soon as it has been sent."""
+_RULES: dict[type, Callable[[System, Goal, Any], Iterable[tree.Task] | None]] = {
+    Exact: lambda system, goal, _: exact.check(goal),
+    Tree: tree.check,
+    Counterexample: lambda system, goal, witness: counterexample.check(goal, system.rest, witness),
+    Solver: lambda system, goal, word: require(word.queries, "solver", "it names no query"),
+}
+"""For each kind of evidence. A rule raises `Invalid`, and may leave tasks that must pass too."""
 
 
 @dataclass(frozen=True)
@@ -112,16 +120,9 @@ def _supports(certificate: Certificate, goal: Goal) -> bool | None:
 
 
 def _check(system: System, goal: Goal, certificate: Certificate) -> Iterator[tree.Task]:
+    evidence = certificate.goals[goal.name]
     with _at(goal.name):
-        match certificate.goals[goal.name]:
-            case Exact():
-                exact.check(goal)
-            case Tree() as evidence:
-                yield from tree.check(system, goal, evidence)
-            case Counterexample() as evidence:
-                counterexample.check(goal, system.rest, evidence)
-            case Solver() as evidence:
-                require(evidence.queries, "solver", "it names no query")
+        yield from _RULES[type(evidence)](system, goal, evidence) or ()
 
 
 @contextmanager

@@ -2,8 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import MISSING, fields, is_dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -12,17 +11,18 @@ import numpy as np
 from clbf.backends import evidence
 from clbf.backends.protocol import Verdict
 from clbf.checker import certificate as file_format
-from clbf.checker.certificate import ARRAYS, Certificate, Evidence, Tree
+from clbf.checker.certificate import KINDS, Certificate, Evidence
 from clbf.compiler.obligations import obligation_names
 from clbf.errors import UsageError
 from clbf.results import Findings, ObligationResult, Part
 
-_RULES = {
-    file_format.Exact: "exact",
-    file_format.Tree: "tree",
-    file_format.Counterexample: "counterexample",
-    file_format.Solver: "solver",
+_RULES: dict[type, str] = {
+    evidence.ExactProof: "exact",
+    evidence.TreeProof: "tree",
+    evidence.Counterexample: "counterexample",
+    evidence.SolverAnswer: "solver",
 }
+"""Each kind of evidence has the same fields as its twin in the checker's `KINDS`."""
 
 
 def certificate_of(result: Findings) -> Certificate:
@@ -54,39 +54,57 @@ def _grounds(obligation: ObligationResult) -> list[Part]:
 
 
 def _evidence(part: Part, result: Findings) -> Evidence:
-    match part.outcome.evidence:
-        case evidence.ExactProof():
-            return file_format.Exact()
-        case evidence.TreeProof() as tree:
-            gain = np.zeros((0, len(tree.frame))) if tree.gain is None else tree.gain
-            return Tree(**vars(replace(tree, gain=gain)))
-        case evidence.Counterexample() as witness:
-            return file_format.Counterexample(**vars(witness))
-        case evidence.SolverAnswer() as answer:
-            return file_format.Solver(**vars(answer))
-    message = f"the backend `{part.outcome.backend}` gave no evidence for `{part.goal.name}`"
-    raise UsageError(f"{result.spec} gets no certificate: {message}")
+    if type(part.outcome.evidence) not in _RULES:
+        message = f"the backend `{part.outcome.backend}` gave no evidence for `{part.goal.name}`"
+        raise UsageError(f"{result.spec} gets no certificate: {message}")
+    twin: Evidence = _twin(part.outcome.evidence)
+    return twin
+
+
+def _twin(value: Any) -> Any:
+    """The checker's class in the place of a backend's, also for evidence within evidence."""
+    if isinstance(value, evidence.TreeProof) and value.gain is None:
+        value = replace(value, gain=np.zeros((0, len(value.frame))))
+    if type(value) in _RULES:
+        twins = {field.name: _twin(getattr(value, field.name)) for field in fields(value)}
+        return KINDS[_RULES[type(value)]].evidence(**twins)
+    return tuple(map(_twin, value)) if type(value) is tuple else value
 
 
 def encode(certificate: Certificate) -> bytes:
-    arrays = [
-        np.asarray(getattr(tree, name), "i1" if name == "nodes" else "<f8")
-        for tree in certificate.goals.values()
-        if isinstance(tree, Tree)
-        for name in ARRAYS
-    ]
-    goals = {name: {"rule": _RULES[type(e)], **vars(e)} for name, e in certificate.goals.items()}
-    fields: Mapping[str, Any] = vars(certificate) | {"goals": goals}
-    header = json.dumps(fields, separators=(",", ":"), default=_spelling).encode()
-    size = sum(array.nbytes for array in arrays)
+    """In the earliest version of the format that can hold it."""
+    spelling = _Spelling()
+    header = json.dumps(vars(certificate), separators=(",", ":"), default=spelling).encode()
+    size = sum(array.nbytes for array in spelling.arrays)
     if len(header) >= file_format.MAX_HEADER or size > file_format.MAX_ARRAYS * 0.99:
         raise UsageError("the proof is too large for one certificate; take it apart with `--only`")
     stream = zlib.compressobj()
-    body = [stream.compress(array.tobytes("F")) for array in arrays]
-    first = b"%s%d\n" % (file_format.MAGIC, file_format.VERSION)
+    body = [stream.compress(array.tobytes("F")) for array in spelling.arrays]
+    first = b"%s%d\n" % (file_format.MAGIC, spelling.version)
     return b"".join([first, header, b"\n", *body, stream.flush()])
 
 
-def _spelling(value: Fraction | np.ndarray[Any, Any]) -> str | tuple[int, ...]:
-    """The header has a rational as text, and of an array only its shape."""
-    return str(value) if isinstance(value, Fraction) else value.shape
+class _Spelling:
+    """The header has a rational as text, and of an array only its shape. The arrays follow it."""
+
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray[Any, Any]] = []
+        self.version = 1
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, Fraction):
+            return str(value)
+        if not is_dataclass(value):
+            self.arrays.append(np.asarray(value, "i1" if value.dtype.kind == "i" else "<f8"))
+            return value.shape
+        spelt: dict[str, Any] = {}
+        for rule, kind in KINDS.items():
+            if type(value) is kind.evidence:
+                spelt["rule"], self.version = rule, max(self.version, kind.since)
+        for field in fields(value):
+            own = getattr(value, field.name)
+            if field.default is MISSING:
+                spelt[field.name] = own
+            elif isinstance(own, np.ndarray) or own != field.default:
+                spelt[field.name], self.version = own, max(self.version, 2)
+        return spelt

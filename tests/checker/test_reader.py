@@ -48,7 +48,7 @@ def test_each_truncation_is_refused():
 CASES = {
     "empty": (b"", "first line"),
     "a_spec": (b"state x in [0, 1]\n", "first line"),
-    "newer": (GOOD.replace(b"certificate 1", b"certificate 2"), "version 2, which needs a newer"),
+    "newer": (GOOD.replace(b"certificate 1", b"certificate 3"), "version 3, which needs a newer"),
     "nested": (file(b"[" * 10**6), "nested too deeply"),
     "long_header": (file(b" " * MAX_HEADER + HEADER), "over 8,388,608 bytes"),
     "long_integer": (file(b"9" * 10**5), "damaged"),

@@ -4,6 +4,7 @@ import pytest
 from spec_texts import ROOT
 
 import clbf
+from clbf.certificates.write import encode
 from clbf.checker.certificate import EQUILIBRIUM, Counterexample, Exact, Solver, Tree, read
 
 STORED = ROOT / "tests/checker/stored"
@@ -25,6 +26,12 @@ def test_a_stored_certificate_replays(name):
     check = clbf.check(problem, STORED / f"{name}.cert")
     assert check.status == status, str(check)
     assert [o.name for o in check.obligations if o.verdict == "refuted"] == refuted.split()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_writer_keeps_to_the_version_and_the_header_of_each(name):
+    path = STORED / f"{name}.cert"
+    assert encode(read(path)).split(b"\n")[:2] == path.read_bytes().split(b"\n")[:2]
 
 
 def test_they_hold_every_kind_of_evidence():
