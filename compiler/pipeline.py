@@ -14,7 +14,8 @@ from clbf.compiler.passes.eliminate_inputs.normalize_farkas import normalize_far
 from clbf.compiler.passes.eliminate_inputs.normalize_reduced import normalize_reduced
 from clbf.compiler.passes.eliminate_inputs.quantify_inputs import quantify_inputs
 from clbf.compiler.passes.eliminate_inputs.support_function import support_function
-from clbf.compiler.passes.lower.enclose_constants import ALGEBRAIC, enclose_constants
+from clbf.compiler.passes.lower.enclose_constants import enclose_constants
+from clbf.compiler.passes.lower.expand_functions import expand_functions
 from clbf.compiler.passes.lower.lower_abs import lower_abs
 from clbf.compiler.passes.lower.lower_functions import lower_functions
 from clbf.compiler.passes.lower.lower_powers import lower_powers
@@ -31,6 +32,7 @@ from clbf.compiler.passes.prepare.negate import negate
 from clbf.compiler.passes.prepare.substitute_fixed import substitute_fixed
 from clbf.compiler.passes.prepare.totalize import totalize
 from clbf.compiler.symbolic.expr import topological
+from clbf.compiler.symbolic.functions import ALGEBRAIC
 
 Pass: TypeAlias = Callable[[Query], Query]
 
@@ -95,10 +97,10 @@ def stages(
     # No guard speaks for a goal at a point, which may be one where its terms are undefined.
     is_partial = len(goals) > 1 or all(x.is_point for x in goals[0].domain)
     rewrites = (
-        *([totalize] if is_partial else []),
+        *([expand_functions, totalize] if is_partial else []),
         collect_dynamics,
         *ENCODINGS[encoding],
-        *((*dialect.passes, share_subterms) if dialect else ()),
+        *((expand_functions, *dialect.passes, share_subterms) if dialect else ()),
     )
     try:
         yield "obligation", goals

@@ -16,9 +16,9 @@ from clbf.compiler.ir import formula as logic
 from clbf.compiler.ir.formula import And, ForallInputs, Formula
 from clbf.compiler.ir.goal import Atom
 from clbf.compiler.ir.query import Query
-from clbf.compiler.passes.lower.enclose_constants import ALGEBRAIC
 from clbf.compiler.pipeline import Dialect
 from clbf.compiler.symbolic.expr import Expr, fold, linear_form, topological, var
+from clbf.compiler.symbolic.functions import ALGEBRAIC, FUNCTIONS
 
 LICENSE = "https://creativecommons.org/licenses/by/4.0/"
 _HARMLESS = "".join(sorted(set(string.punctuation + " ") - set('|\\"%')))
@@ -168,7 +168,9 @@ class _Writer:
                 return terms.Times(args if node.op == "mul" else args * node.data)
             case "recip":
                 return terms.Div(terms.Real(1), args[0])
-        return self._apply(node.op, args)
+        name = FUNCTIONS[node.op].smt
+        assert isinstance(name, str), f"`{node.op}` was not lowered"
+        return self._apply(name, args)
 
     def _apply(self, name: str, args: list[Any]) -> Any:
         """pysmt has no transcendental operators, but prints a function symbol just like one."""

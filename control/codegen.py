@@ -1,7 +1,7 @@
 """Expressions as straight-line Python or C. Only numbers and positions get into the code."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from clbf.compiler.symbolic.ball_arithmetic import approximate
 from clbf.compiler.symbolic.expr import Expr, linear_form, topological
 from clbf.compiler.symbolic.float_evaluation import nearest_float
+from clbf.compiler.symbolic.functions import FUNCTIONS, Function
 
 _TERMS_A_LINE = 3
 """Compilers recurse over a long sum, so it is added up in pieces."""
@@ -25,10 +26,9 @@ class Program:
 
 @dataclass(frozen=True)
 class Language:
-    prefix: str
-    """Of the library's functions."""
-    forms: Mapping[str, str]
-    """The operations that are not the library's function of the same name."""
+    form: Callable[[Function], str]
+    """Its column of the function table."""
+    power: str
     infinity: str
     nan: str
 
@@ -38,29 +38,12 @@ class Language:
         return self.nan if math.isnan(value) else "-" * (value < 0) + self.infinity
 
     def apply(self, operation: str, *operands: str) -> str:
-        common = {"mul": "{} * {}", "recip": "1.0 / {}"}.get(operation)
-        return self.forms.get(operation, common or f"{self.prefix}{operation}({{}})").format(
-            *operands
-        )
+        forms = {"mul": "{} * {}", "pow": self.power}
+        return (forms.get(operation) or self.form(FUNCTIONS[operation])).format(*operands)
 
 
-PYTHON = Language(
-    "np.",
-    {"pow": "{} ** {}", "max": "np.maximum({}, {})", "atan": "np.arctan({})"},
-    "np.inf",
-    "np.nan",
-)
-C = Language(
-    "",
-    {
-        "pow": "pow({}, {})",
-        "max": "fmax({}, {})",
-        "abs": "fabs({})",
-        "sign": "{0} > 0.0 ? 1.0 : {0} < 0.0 ? -1.0 : {0}",
-    },
-    "HUGE_VAL",
-    "NAN",
-)
+PYTHON = Language(lambda function: function.python, "{} ** {}", "np.inf", "np.nan")
+C = Language(lambda function: function.c, "pow({}, {})", "HUGE_VAL", "NAN")
 
 
 class _Listing:

@@ -6,6 +6,7 @@ from fractions import Fraction
 from flint import arb, arb_mat, ctx, fmpq
 
 from clbf.checker.arithmetic.expr import Expr, fold
+from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.arithmetic.zero_test import is_zero
 
 PRECISION, _HIGHEST = 320, 5120
@@ -13,10 +14,7 @@ _OPERATIONS: dict[str, Callable[..., arb]] = {
     "one": lambda: arb(1),
     "pi": arb.pi,
     "mul": lambda x, y: x * y,
-    "recip": lambda x: 1 / x,
-    "abs": abs,
-    "sign": arb.sgn,
-    **{f: getattr(arb, f) for f in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "atan")},
+    **{name: function.on_balls for name, function in FUNCTIONS.items()},
 }
 
 
@@ -30,7 +28,7 @@ def enclose(
     """A finite ball shows that each operation is defined. Any other fails every comparison."""
 
     def rule(node: Expr, args: list[arb]) -> arb:
-        if not all(arg.is_finite() for arg in args):
+        if node.op not in SELECTIONS and not all(arg.is_finite() for arg in args):
             return arb.nan()
         if node.op == "var":
             value = (values or {})[node.data]

@@ -3,12 +3,13 @@
 Every rewriting here keeps the value wherever the expression as written is defined.
 """
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
+
+from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 
 T = TypeVar("T")
 _MAX_BITS, _UNIT = 250_000, Fraction(1)
@@ -17,7 +18,7 @@ _MAX_BITS, _UNIT = 250_000, Fraction(1)
 @dataclass(frozen=True, eq=False, repr=False)
 class Expr:
     op: str
-    """`one`, `pi`, `var`, `sum`, `mul`, `pow`, or a function of `_SLOPES`."""
+    """`one`, `pi`, `var`, `sum`, `mul`, `pow`, or a function of `FUNCTIONS`."""
     args: tuple["Expr", ...]
     data: Any
     """The name of a `var`, the exponent of a `pow`, or the weight of each term of a `sum`."""
@@ -37,6 +38,9 @@ class Expr:
         """A weight and what it multiplies."""
         ((core, weight),) = self.terms.items() if len(self.terms) == 1 else [(self, _UNIT)]
         return (weight, core) if self.terms else (Fraction(0), ONE)
+
+    def scaled(self, factor: Fraction | float) -> "Expr":
+        return weighted([(Fraction(factor), self)])
 
     def __add__(self, other: "Expr") -> "Expr":
         return weighted([(1, self), (1, other)])
@@ -69,7 +73,8 @@ _known: WeakValueDictionary[Any, Expr] = WeakValueDictionary()
 
 
 def _node(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
-    key = (op, frozenset(data.items())) if op == "sum" else (op, frozenset(args), data)
+    operands = frozenset(args) if op == "mul" else args
+    key = (op, frozenset(data.items())) if op == "sum" else (op, operands, data)
     if (node := _known.get(key)) is None:
         names = frozenset([data] if op == "var" else ()).union(*(arg.names for arg in args))
         node = _known[key] = Expr(op, args, data, names)
@@ -113,22 +118,22 @@ def inner(left: Iterable[Expr], right: Iterable[Expr]) -> Expr:
     return total(a * b for a, b in zip(left, right, strict=True))
 
 
-def apply(function: str, x: Expr) -> Expr:
-    """The function of x; a number where it plainly is one."""
-    weight, core = x.factors
+def apply(function: str, *args: Expr) -> Expr:
+    """The function of the arguments; a number, or one of them, where it plainly is that."""
+    x, (weight, core) = args[0], args[0].factors
     if function in ("sin", "cos") and (core is PI or x is ZERO) and (2 * weight).denominator == 1:
         return number([0, 1, 0, -1, 0][int(2 * weight) % 4 + (function == "cos")])
-    if (function, x) in (("tan", ZERO), ("tanh", ZERO), ("atan", ZERO), ("log", ONE)):
-        return ZERO
-    if (function, x) == ("exp", ZERO):
-        return ONE
-    if core is ONE and (function == "abs" or (function == "recip" and weight)):
-        return number(abs(weight) if function == "abs" else 1 / weight)
-    if core is ONE and function == "sqrt" and weight >= 0:
-        root = Fraction(math.isqrt(weight.numerator), math.isqrt(weight.denominator))
-        if root**2 == weight:
-            return number(root)
-    return _node(function, (x,))
+    if function in SELECTIONS and (x.rational or len(set(args[1:])) == 1):
+        return args[1 if weight < 0 else -1]
+    if function == "switch" and x is ZERO:
+        return args[2]
+    if function == "max" and (gap := (x - args[1]).rational) is not None:
+        return args[gap < 0]
+    values = [arg.rational for arg in args]
+    value = (
+        FUNCTIONS[function].exact(*values) if function in FUNCTIONS and None not in values else None
+    )
+    return _node(function, args) if value is None else number(value)
 
 
 def fold(
@@ -155,7 +160,7 @@ def rebuilt(node: Expr, args: Sequence[Expr]) -> Expr:
         return weighted(zip(node.data.values(), args, strict=True))
     if node.op == "mul":
         return args[0] * args[1]
-    return args[0] ** int(node.data) if node.op == "pow" else apply(node.op, args[0])
+    return args[0] ** int(node.data) if node.op == "pow" else apply(node.op, *args)
 
 
 def substitute(roots: Sequence[Expr], values: Mapping[str, Expr]) -> list[Expr]:
@@ -165,19 +170,9 @@ def substitute(roots: Sequence[Expr], values: Mapping[str, Expr]) -> list[Expr]:
     return fold(roots, rule, lambda node: () if node.names.isdisjoint(values) else node.args)
 
 
-# The derivative of y = f(x). That of abs stands for all of [-1, 1] at 0, and has none of its own.
-_SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
-    "sin": lambda x, y: apply("cos", x),
-    "cos": lambda x, y: -apply("sin", x),
-    "tan": lambda x, y: ONE + y**2,
-    "exp": lambda x, y: y,
-    "log": lambda x, y: ONE / x,
-    "sqrt": lambda x, y: number(0.5) / y,
-    "tanh": lambda x, y: ONE - y**2,
-    "atan": lambda x, y: ONE / (ONE + x**2),
-    "abs": lambda x, y: apply("sign", x),
-    "recip": lambda x, y: -(y**2),
-}
+def _chain_rule(call: Expr, rates: Sequence[Expr]) -> Expr:
+    derivative: Expr = FUNCTIONS[call.op].derivative(apply, call, call.args, rates)
+    return derivative
 
 
 def partials(roots: Sequence[Expr], name: str) -> list[Expr]:
@@ -190,7 +185,7 @@ def partials(roots: Sequence[Expr], name: str) -> list[Expr]:
             return inner(slopes, node.args[::-1])
         if node.op == "pow":
             return number(node.data) * node.args[0] ** int(node.data - 1) * slopes[0]
-        return _SLOPES[node.op](node.args[0], node) * slopes[0]
+        return _chain_rule(node, slopes)
 
     return fold(roots, rule, lambda node: node.args if name in node.names else ())
 
@@ -203,14 +198,14 @@ def along(expr: Expr, field: Mapping[str, Expr]) -> Expr:
     """The derivative along x' = field[x]: outer functions by the chain rule, then ∇·field."""
 
     def outer(node: Expr) -> list[Expr]:
-        return [term for term in node.terms if term.names and term.op in _SLOPES]
+        return [term for term in node.terms if term.names and term.op in FUNCTIONS]
 
     def rule(node: Expr, rates: list[Expr]) -> Expr:
-        calls = [(node.terms[term], term) for term in outer(node)]
-        slopes = (number(w) * _SLOPES[term.op](term.args[0], term) for w, term in calls)
-        return inner(slopes, rates) + inner(gradient(node - weighted(calls), field), field.values())
+        calls, unused = [(node.terms[term], term) for term in outer(node)], iter(rates)
+        chained = [(w, _chain_rule(call, [next(unused) for _ in call.args])) for w, call in calls]
+        return weighted(chained) + inner(gradient(node - weighted(calls), field), field.values())
 
-    return fold([expr], rule, lambda node: [term.args[0] for term in outer(node)])[0]
+    return fold([expr], rule, lambda node: [x for call in outer(node) for x in call.args])[0]
 
 
 def affine_parts(expr: Expr, names: Sequence[str]) -> tuple[Expr, list[Expr]]:

@@ -5,7 +5,7 @@ An interval holds the value at every point where that is defined. NaN is read as
 
 import math
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -83,10 +83,10 @@ def from_balls(balls: Iterable[arb]) -> Interval:
     return outward(*np.array(ends).reshape(-1, 2).T)
 
 
-def _from_arb(function: str, x: Floats) -> Interval:
+def _from_arb(function: Callable[[arb], arb], x: Floats) -> Interval:
     """A function at some points, one call to Arb for each."""
     values, places = np.unique(x, return_inverse=True)
-    found = from_balls(map(getattr(arb, function), map(arb, values.tolist())))
+    found = from_balls(map(function, map(arb, values.tolist())))
     return Interval(found.lo[places].reshape(x.shape), found.hi[places].reshape(x.shape))
 
 
@@ -123,41 +123,37 @@ def _from_table(function: str, x: Floats) -> Interval:
     return outward(value - error, value + error).where(usable)
 
 
-def _rising(function: str, x: Interval) -> Interval:
+def rising(function: Callable[[arb], arb], x: Interval) -> Interval:
     return Interval(_from_arb(function, x.lo).lo, _from_arb(function, x.hi).hi)
 
 
 def _may_hold(x: Interval, phase: float, period: float) -> NDArray[np.bool_]:
     """Whether x/π may be phase + k·period. The period is 1 or 2."""
-    turns = (x * _recip(outward(math.pi, math.pi)) + point(-phase)) * point(1 / period)
+    turns = (x * recip(outward(math.pi, math.pi)) + point(-phase)) * point(1 / period)
     return np.asarray(np.floor(turns.hi) >= turns.lo)
 
 
 def _wave(function: str, peak: float, x: Interval) -> Interval:
     ends = _from_table(function, np.array([x.lo, x.hi]))
     lo = np.where(_may_hold(x, peak + 1, 2), -1, ends.lo.min(0))
-    return Interval(lo, np.where(_may_hold(x, peak, 2), 1, ends.hi.max(0))) & _UNIT
+    return Interval(lo, np.where(_may_hold(x, peak, 2), 1, ends.hi.max(0))) & Interval(-1, 1)
 
 
-def _exp(x: Interval) -> Interval:
+def exp(x: Interval) -> Interval:
     ends = _from_table("exp", np.clip([x.lo, x.hi], -700, 709))
     return Interval(np.where(x.lo > -700, ends.lo[0], 0), np.where(x.hi < 709, ends.hi[1], np.inf))
 
 
-def _recip(x: Interval) -> Interval:
+def recip(x: Interval) -> Interval:
     return outward(1 / x.hi, 1 / x.lo).where((x.lo > 0) | (x.hi < 0))
 
 
-_UNIT = Interval(-1.0, 1.0)
-FUNCTIONS: dict[str, Callable[[Interval], Interval]] = {
-    "sin": lambda x: _wave("sin", 0.5, x),
-    "cos": lambda x: _wave("cos", 0.0, x),
-    "tan": lambda x: _rising("tan", x).where(~_may_hold(x, 0.5, 1)),
-    "exp": _exp,
-    "log": lambda x: _rising("log", x),
-    "sqrt": lambda x: outward(np.sqrt(np.maximum(x.lo, 0)), np.sqrt(x.hi)),
-    "tanh": lambda x: _rising("tanh", x) & _UNIT,
-    "atan": lambda x: _rising("atan", x) & outward(-math.pi / 2, math.pi / 2),
-    "abs": abs,
-    "recip": _recip,
-}
+def sqrt(x: Interval) -> Interval:
+    return outward(np.sqrt(np.maximum(x.lo, 0)), np.sqrt(x.hi))
+
+
+def tan(x: Interval) -> Interval:
+    return rising(arb.tan, x).where(~_may_hold(x, 0.5, 1))
+
+
+sin, cos = partial(_wave, "sin", 0.5), partial(_wave, "cos", 0.0)

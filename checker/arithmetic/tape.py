@@ -8,6 +8,7 @@ import numpy as np
 
 from clbf.checker.arithmetic.ball_arithmetic import ball, enclose
 from clbf.checker.arithmetic.expr import Expr, fold, variable
+from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.arithmetic.intervals import Interval, from_balls
 from clbf.checker.arithmetic.taylor import Models
 from clbf.checker.certificate import Floats
@@ -28,7 +29,7 @@ class Program:
                 steps[max(heights), node.op, detail].append(node)
             return 1 + max(heights, default=0)
 
-        fold(roots, place, lambda node: node.args if node.names else ())
+        fold(roots, place, _operands)
         groups = [steps[key] for key in sorted(steps)]
         order = [*map(variable, variables), *constants, *(n for group in groups for n in group)]
         index = {node: i for i, node in enumerate(order)}
@@ -36,8 +37,8 @@ class Program:
         self._roots = [index[root] for root in roots]
         self._constants = models.constant(from_balls(enclose(constants)))[..., None]
         self._steps = [
-            (group[0].op, _detail(group), np.array([[index[a] for a in n.args] for n in group]).T)
-            for group in groups
+            (g[0].op, _detail(g), np.array([[index[a] for a in _operands(n)] for n in g]).T)
+            for g in groups
         ]
         widest = max((operands.size for _, _, operands in self._steps), default=0)
         self.floats_per_box = models.fields * (len(order) + 4 * widest + 4 * len(roots))
@@ -55,9 +56,22 @@ class Program:
                 nodes[:, start:end] = models.combine(detail, args)
             elif op == "mul":
                 nodes[:, start:end] = models.multiply(args[:, 0], args[:, 1])
+            elif op in SELECTIONS:
+                nodes[:, start:end] = models.select(args[:, 0], args[:, 1:])
+            elif op != "pow" and FUNCTIONS[op].pieces:
+                a, b, gap = args.swapaxes(0, 1)
+                nodes[:, start:end] = models.larger(a, b, gap, FUNCTIONS[op].image[0])
             else:
                 nodes[:, start:end] = models.compose(detail or op, args[:, 0])
         return nodes.take(self._roots, 1)
+
+
+def _operands(node: Expr) -> Sequence[Expr]:
+    """A kink takes its pieces and their difference."""
+    if node.names and node.op in FUNCTIONS and (pieces := FUNCTIONS[node.op].pieces):
+        a, b = pieces(*node.args)
+        return a, b, a - b
+    return node.args if node.names else ()
 
 
 def _detail(group: list[Expr]) -> Any:

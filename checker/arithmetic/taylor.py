@@ -6,42 +6,25 @@ coefficients: of 1, of each ξᵢ, and of each ξᵢξⱼ with i ≤ j. The othe
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from clbf.checker.arithmetic.intervals import EPS, FUNCTIONS, Interval, above, outward, point
+from clbf.checker.arithmetic.functions import FUNCTIONS
+from clbf.checker.arithmetic.intervals import EPS, Interval, above, outward, point
 from clbf.checker.certificate import Floats
 
 LO, HI, ERROR, CENTRE, LINEAR = range(5)
-_ONE, _HALF, _THIRD = point(1.0), point(0.5), outward(1 / 3, 1 / 3)
-_recip, _sqrt = FUNCTIONS["recip"], FUNCTIONS["sqrt"]
-
-# From x and y = f(x): f', f''/2, and a bound on f'''/6 that is finite only if f is smooth.
-_SERIES: dict[str, Callable[[Interval, Interval], tuple[Interval, Interval, Interval]]] = {
-    "sin": lambda x, y: (s := FUNCTIONS["cos"](x), -y * _HALF, s * _HALF * _THIRD),
-    "cos": lambda x, y: (s := -FUNCTIONS["sin"](x), -y * _HALF, s * _HALF * _THIRD),
-    "tan": lambda x, y: (s := _ONE + y**2, y * s, s * (_THIRD + y**2)),
-    "exp": lambda x, y: (y, y * _HALF, y * _HALF * _THIRD),
-    "log": lambda x, y: (s := _recip(x), -(s**2) * _HALF, s**3 * _THIRD),
-    "sqrt": lambda x, y: (s := _recip(y) * _HALF, -(s**3), s**5 * point(2.0)),
-    "tanh": lambda x, y: (
-        s := _ONE + -(y**2),
-        -y * s,
-        s * (y**2 + -_THIRD) & Interval(-_THIRD.hi, _THIRD.hi),
-    ),
-    "atan": lambda x, y: (s := _recip(_ONE + x**2), -x * s**2, s * _sqrt(s) * _THIRD),
-    "recip": lambda x, y: (-(y**2), y**3, y**4),
-    "abs": lambda x, y: (point(np.sign(x.lo)), z := point(np.zeros_like(x.lo)), z.where(y.lo > 0)),
-}
 
 
 def _series(function: str | int, x: Interval) -> list[Interval]:
-    """f, then as `_SERIES`. An integer stands for that power."""
+    """f, then as `Function.series`. An integer stands for that power."""
     if isinstance(function, int):
         return [point(float(math.comb(function, k))) * x ** max(function - k, 0) for k in range(4)]
-    y = FUNCTIONS[function](x)
-    return [y, *_SERIES[function](x, y)]
+    on_intervals, series = FUNCTIONS[function].on_intervals, FUNCTIONS[function].series
+    assert on_intervals
+    assert series
+    y = on_intervals(x)
+    return [y, *series(x, y)]
 
 
 def span(model: Floats) -> Interval:
@@ -91,8 +74,27 @@ class Models:
         model = self._combine(weights, np.stack([one, d, self._multiply(d, d)], 1))
         third = point(_series(function, between)[3].most)
         model[ERROR] = above(model[ERROR] + (third * abs(between + -centre) ** 3).hi, 1)
-        image = values**function if isinstance(function, int) else FUNCTIONS[function](values)
-        return self._settle(model, image)
+        return self._settle(model, _series(function, values)[0])
+
+    def larger(self, a: Floats, b: Floats, gap: Floats, floor: float) -> Floats:
+        """max(a, b) is w·a + (1 - w)·b + [0, max(-w·l, (1 - w)·h)], if gap = a - b is in [l, h]."""
+        lo, hi = np.minimum(gap[LO], 0), np.maximum(gap[HI], 0)
+        w = np.where(lo == 0, 1, np.where(hi == 0, 0, np.nan_to_num(hi / (hi - lo), nan=0.5)))
+        w = 1 - (1 - w)  # Then 1 - w is exact.
+        sag = np.where((lo == 0) | (hi == 0), 0, above(np.maximum(-w * lo, (1 - w) * hi), 1))
+        parts = np.stack([a, b, self.constant(Interval(0 * w, sag))], 1)
+        model = self._combine(point(np.array([w, 1 - w, np.ones_like(w)])), parts)
+        least = np.maximum(np.maximum(a[LO], b[LO]), floor)
+        return self._settle(model, Interval(least, np.maximum(a[HI], b[HI])))
+
+    def select(self, c: Floats, branches: Floats) -> Floats:
+        """The first branch where c < 0, the last where c > 0, and else a model of them all."""
+        below, beyond = branches[:, 0], branches[:, -1]
+        model = below / 2 + beyond / 2
+        distances = _size(branches[CENTRE:] - model[CENTRE:, None])
+        model[ERROR] = above((distances + branches[ERROR]).max(0), 2)
+        model = self._settle(model, Interval(branches[LO].min(0), branches[HI].max(0)))
+        return np.where(c[HI] < 0, below, np.where(c[LO] > 0, beyond, model))
 
     def highest(self, weights: Floats, models: Floats) -> Floats:
         """An upper bound on a weighted sum, by completing one square after another.

@@ -21,6 +21,7 @@ from clbf.checker.arithmetic.expr import (
     rebuilt,
     weighted,
 )
+from clbf.checker.arithmetic.functions import SELECTIONS
 
 _Sum = dict[Expr, Fraction]
 """From L to c. A term `i`(t) of L stands for i·t, and a term `as`(t) for the factor t itself."""
@@ -68,7 +69,14 @@ class _Expansion:
 
     def of(self, constant: Expr) -> tuple[Expr, _Quotient]:
         """An equal expression, in which what turned out rational is a number, and the quotient."""
-        return fold([constant], self._rule, lambda n: () if n in self._done else n.args)[0]
+        return fold([constant], self._rule, self._operands)[0]
+
+    def _operands(self, node: Expr) -> tuple[Expr, ...]:
+        """Of a selection only the branch in force is entered, as the others may be undefined."""
+        if node.op in SELECTIONS and node not in self._done:
+            side = self._clear_sign(node.args[0])
+            return (node.args[1 if side < 0 else -1],) if side else ()
+        return () if node in self._done else node.args
 
     def _rule(self, node: Expr, args: list[tuple[Expr, _Quotient]]) -> tuple[Expr, _Quotient]:
         if node not in self._done:
@@ -84,8 +92,12 @@ class _Expansion:
         return self._done[node]
 
     def _plain(self, node: Expr, args: list[Expr]) -> Expr:
-        if node.op in ("abs", "sign") and (side := self._clear_sign(args[0])):
-            return number(side) * (args[0] if node.op == "abs" else ONE)
+        if node.op in SELECTIONS:
+            return args[0] if args else node
+        if node.op == "abs" and (side := self._clear_sign(args[0])):
+            return number(side) * args[0]
+        if node.op == "max" and (side := self._clear_sign(args[0] - args[1])):
+            return args[side < 0]
         if node.op == "pow" and args[0].op == "sqrt":
             return args[0].args[0] ** int(node.data // 2) * args[0] ** int(node.data % 2)
         return _log(args[0]) if node.op == "log" else rebuilt(node, args)

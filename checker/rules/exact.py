@@ -8,13 +8,13 @@ from flint import ctx
 
 from clbf.checker.arithmetic.ball_arithmetic import PRECISION, enclose, is_below_zero
 from clbf.checker.arithmetic.expr import ONE, Expr, fold, number, substitute
+from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.certificate import require
 from clbf.checker.obligations import Atom, Goal
 
 Range = tuple[Any, Any]
 """Each end is a rational or an infinite float."""
-_ALL, _UNIT, _HALF_LINE = (-math.inf, math.inf), (-1, 1), (0, math.inf)
-_IMAGES = {"sin": _UNIT, "cos": _UNIT, "tanh": _UNIT, "sqrt": _HALF_LINE, "exp": _HALF_LINE}
+_ALL = (-math.inf, math.inf)
 _MAX_BITS, _MAX_MULTIPLIERS = 8192, 8
 
 
@@ -95,8 +95,14 @@ def _range(node: Expr, args: list[Range]) -> Range:
         return lo, hi
     if node.op == "mul":
         return _product(*args)
+    if node.op == "max":
+        return max(args[0][0], args[1][0]), max(args[0][1], args[1][1])
+    if node.op in SELECTIONS:
+        branches = args[1:2] if args[0][1] < 0 else args[-1:] if args[0][0] > 0 else args[1:]
+        return min(lo for lo, _ in branches), max(hi for _, hi in branches)
     if node.op not in ("abs", "pow"):
-        return _IMAGES.get(node.op, _ALL)
+        lo, hi = (Fraction(end) if math.isfinite(end) else end for end in FUNCTIONS[node.op].image)
+        return lo, hi
     (lo, hi), power = args[0], node.data or 1
     if node.op == "abs" or power % 2 == 0:
         lo, hi = max(lo, -hi, 0), max(-lo, hi)

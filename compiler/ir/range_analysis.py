@@ -9,17 +9,10 @@ from flint import arb
 from clbf.compiler.ir.query import Variable
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.expr import Expr, const, linear_form, rebuild, topological, var
+from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 
 Range: TypeAlias = tuple[float, float]
 _WHOLE_LINE = (-math.inf, math.inf)
-INCREASING: dict[str, Range] = {
-    "exp": (0, math.inf),
-    "log": _WHOLE_LINE,
-    "sqrt": (0, math.inf),
-    "tanh": (-1, 1),
-    "atan": (-1.571, 1.571),
-}
-"""The increasing functions, each with bounds on all its values."""
 
 
 class Ranges:
@@ -54,6 +47,13 @@ class Ranges:
             return lo_sum, hi_sum
         if node.op == "mul":
             return _product(self[node.args[0]], self[node.args[1]])
+        if node.op == "max":
+            (a, b), (c, d) = (self[arg] for arg in node.args)
+            return max(a, c), max(b, d)
+        if node.op in SELECTIONS:
+            (lo_c, hi_c), *branches = (self[arg] for arg in node.args)
+            branches = branches[:1] if hi_c < 0 else branches[-1:] if lo_c > 0 else branches
+            return min(lo for lo, _ in branches), max(hi for _, hi in branches)
         return _image(node, *self[node.args[0]])
 
 
@@ -91,12 +91,12 @@ def _image(node: Expr, lo: float, hi: float) -> Range:
     if node.op == "abs" or (node.op == "pow" and node.data % 2 == 0):
         lo, hi = max(lo, -hi, 0), max(-lo, hi)
         return max(at(lo)[0], 0), at(hi)[1]
-    if node.op in INCREASING or node.op == "pow":
-        least, most = INCREASING.get(node.op, _WHOLE_LINE)
+    least, most = _WHOLE_LINE if node.op == "pow" else FUNCTIONS[node.op].image
+    if node.op == "pow" or FUNCTIONS[node.op].increasing:
         return max(at(lo)[0], least), min(at(hi)[1], most)
     if node.op == "recip" and (lo > 0 or hi < 0):
         return at(hi)[0] if bound(hi) else 0, at(lo)[1] if bound(lo) else 0
     if node.op in ("sin", "cos"):
         low, high = at(arb(lo).union(hi))
-        return max(low, -1), min(high, 1)
-    return _WHOLE_LINE
+        return max(low, least), min(high, most)
+    return least, most

@@ -7,7 +7,7 @@ from fractions import Fraction
 from flint import arb, ctx, fmpq
 
 from clbf.compiler.symbolic.expr import Expr, fold
-from clbf.compiler.symbolic.functions import FUNCTIONS
+from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 from clbf.compiler.symbolic.zero_test import is_zero
 
 PRECISION = 256
@@ -24,7 +24,7 @@ def enclose(
     """Balls around the roots. One that may be undefined is NaN, and fails every comparison."""
 
     def rule(node: Expr, args: list[arb]) -> arb:
-        if not all(arg.is_finite() for arg in args):
+        if node.op not in SELECTIONS and not all(arg.is_finite() for arg in args):
             return arb.nan()
         match node.op:
             case "const":
@@ -40,7 +40,7 @@ def enclose(
                 return args[0] * args[1]
             case "pow":
                 return _power(args[0], node.data)
-        return FUNCTIONS[node.op].on_balls(args[0])
+        return FUNCTIONS[node.op].on_balls(*args)
 
     with ctx.workprec(precision):
         return [value if value.is_finite() else arb.nan() for value in fold(roots, rule)]

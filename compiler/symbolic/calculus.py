@@ -6,6 +6,7 @@ from clbf.compiler.symbolic.expr import (
     ONE,
     ZERO,
     Expr,
+    call,
     combination,
     linear_form,
     substitute,
@@ -15,12 +16,13 @@ from clbf.compiler.symbolic.expr import (
 from clbf.compiler.symbolic.functions import FUNCTIONS
 
 
-def _slope(node: Expr) -> Expr:
-    """The derivative of a power or a function with respect to its argument."""
+def _chain_rule(node: Expr, rates: Sequence[Expr]) -> Expr:
+    """The derivative of a power or a function, from those of its arguments."""
     if node.op == "pow":
         exponent: int = node.data
-        return exponent * node.args[0] ** (exponent - 1)
-    return FUNCTIONS[node.op].slope(node.args[0], node)
+        return exponent * node.args[0] ** (exponent - 1) * rates[0]
+    derivative: Expr = FUNCTIONS[node.op].derivative(call, node, node.args, rates)
+    return derivative
 
 
 def derivatives(roots: Sequence[Expr], name: str) -> list[Expr]:
@@ -35,7 +37,7 @@ def derivatives(roots: Sequence[Expr], name: str) -> list[Expr]:
             a, b = node.args
             done[node] = total(done[x] * y for x, y in ((a, b), (b, a)) if x in done)
         else:
-            done[node] = _slope(node) * done[node.args[0]]
+            done[node] = _chain_rule(node, [done.get(arg, ZERO) for arg in node.args])
     return [done.get(root, ZERO) for root in roots]
 
 
@@ -67,7 +69,7 @@ def lie_derivative(expr: Expr, field: Mapping[str, Expr]) -> Expr:
 
     for node in outer:
         if node.op != "sum":
-            done[node] = _slope(node) * along(node.args[0])
+            done[node] = _chain_rule(node, [along(arg) for arg in node.args])
     return along(expr)
 
 

@@ -5,7 +5,6 @@ identities hold by construction. Products are never expanded and quotients never
 traversal is iterative and visits a node once: cost follows the graph, not the tree it stands for.
 """
 
-import math
 import threading
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,6 +13,7 @@ from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 from weakref import WeakValueDictionary
 
+from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 from clbf.compiler.symbolic.work_limit import spend
 
 MAX_BITS = 200_000
@@ -33,7 +33,7 @@ class Expr:
     sum       terms     (constant, weight of each term)
     mul       (a, b)    None
     pow       (base,)   the exponent, an integer from 2
-    other     (a,)      None; a function of `operators.FUNCTIONS`
+    other     any       None; a function of `functions.FUNCTIONS`
     """
 
     __slots__ = ("__weakref__", "args", "data", "height", "op", "rank", "variables")
@@ -213,33 +213,29 @@ def _power(base: Expr, exponent: int) -> Expr:
     return combination([(_bounded(weight, exponent) ** exponent, core)])
 
 
-def call(function: str, argument: Expr) -> Expr:
-    """A function of `operators.FUNCTIONS`, evaluated at once where its value is plainly exact."""
-    value = _exact_value(function, argument)
-    return _node(function, (argument,)) if value is None else const(value)
-
-
-def _exact_value(function: str, argument: Expr) -> Fraction | int | None:
-    weight, core = factored(argument)
+def call(function: str, *args: Expr) -> Expr:
+    """A function of `functions.FUNCTIONS`, evaluated at once where its value is plainly exact."""
+    if len(args) != (arity := FUNCTIONS[function].arity):
+        raise TypeError(f"`{function}` takes {arity} arguments, not {len(args)}")
+    if function in SELECTIONS:
+        return _selected(*args) or _node(function, args)
+    if function == "max" and (gap := (args[0] - args[1]).rational) is not None:
+        return args[gap < 0]
+    weight, core = factored(args[0])
     if function in ("sin", "cos") and (core is PI or not weight) and (2 * weight).denominator == 1:
-        return (0, 1, 0, -1)[(int(2 * weight) + (function == "cos")) % 4]
-    if core is not ONE:
-        return None
-    match function:
-        case "recip" if weight:
-            return 1 / weight
-        case "abs":
-            return abs(weight)
-        case "sqrt" if weight >= 0:
-            root = Fraction(math.isqrt(weight.numerator), math.isqrt(weight.denominator))
-            return root if root * root == weight else None
-        case "exp" if not weight:
-            return 1
-        case "tan" | "tanh" | "atan" if not weight:
-            return 0
-        case "log" if weight == 1:
-            return 0
-    return None
+        return const((0, 1, 0, -1)[(int(2 * weight) + (function == "cos")) % 4])
+    rational = all(arg.op == "const" for arg in args)
+    value = FUNCTIONS[function].exact(*(arg.data for arg in args)) if rational else None
+    return _node(function, args) if value is None else const(value)
+
+
+def _selected(c: Expr, *branches: Expr) -> Expr | None:
+    """The branch in force, if it is the same everywhere. A piece at c = 0 has none."""
+    if len(set(branches)) == 1:
+        return branches[0]
+    if c.rational:
+        return branches[0 if c.rational < 0 else -1]
+    return branches[1] if c is ZERO and len(branches) == 3 else None
 
 
 def topological(roots: Iterable[Expr], within: Callable[[Expr], object] = bool) -> list[Expr]:
@@ -274,7 +270,7 @@ def rebuild(node: Expr, args: Sequence[Expr]) -> Expr:
             return args[0] * args[1]
         case "pow":
             return _power(args[0], node.data)
-    return call(node.op, args[0])
+    return call(node.op, *args)
 
 
 def substitute(roots: Sequence[Expr], values: Mapping[str, Expr]) -> list[Expr]:

@@ -67,7 +67,7 @@ class Evaluator:
                 elif op == "pow":
                     value = values[args[0]] ** data
                 else:
-                    value = FUNCTIONS[op].on_floats(values[args[0]])
+                    value = FUNCTIONS[op].on_floats(*[values[arg] for arg in args])
                 values.append(value)
         result = np.empty((len(self._roots), *x.shape[1:]))
         for i, root in enumerate(self._roots):

@@ -77,7 +77,7 @@ def _show(node: Expr, texts: dict[Expr, tuple[str, int]]) -> tuple[str, int]:
             return f"{operand(node.args[0], _ATOM)}^{node.data}", _POWER
         case "recip":
             return f"(1/{operand(node.args[0], _POWER)})", _ATOM
-    return f"{node.op}({texts[node.args[0]][0]})", _ATOM
+    return f"{node.op}({', '.join(texts[arg][0] for arg in node.args)})", _ATOM
 
 
 def assignments(values: Mapping[str, float], digits: int = 6) -> str:

@@ -60,8 +60,12 @@ def rewritten(constant: Expr, clear_sign: _Sign) -> Expr:
 def _rewrite(clear_sign: _Sign, units: dict[Expr, Fraction], node: Expr, args: list[Expr]) -> Expr:
     x = args[0] if args else ZERO
     match node.op:
-        case "abs" | "sign" if side := clear_sign(x):
-            return side * (x if node.op == "abs" else ONE)
+        case "abs" if side := clear_sign(x):
+            return side * x
+        case "max" if side := clear_sign(x - args[1]):
+            return args[side < 0]
+        case "switch" | "piece" if side := clear_sign(x):
+            return args[1 if side < 0 else -1]
         case "sin" | "cos" | "tan":
             cos, sin = _turn(x, units)
             return {"cos": cos, "sin": sin}.get(node.op) or sin / cos

@@ -10,10 +10,10 @@ from constant_cases import ZEROS, random_constants
 from flint import acb, arb, ctx
 from random_specs import ROUGH, expression
 
-from clbf.checker.arithmetic import ball_arithmetic, zero_test
+from clbf.checker.arithmetic import ball_arithmetic, functions, zero_test
 from clbf.checker.arithmetic.ball_arithmetic import ball, enclose, sign
 from clbf.checker.arithmetic.expr import gradient
-from clbf.checker.arithmetic.intervals import FUNCTIONS, Interval, point
+from clbf.checker.arithmetic.intervals import Interval, point
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import CENTRE, ERROR, HI, LO, Models
 from clbf.checker.frontend.elaborate_expressions import Meaning
@@ -21,7 +21,8 @@ from clbf.grammar.parser import parse
 
 SPECIAL = [0, 5e-324, 1e-310, 1e-160, 1e-17, 1 / 32, 1, 700, 709.5, 746, 1e15, 1e160, 1.7e308]
 SPECIAL += [k * math.pi / 2 for k in (1, 2, 3, 4, 1001, 10**9)]
-EXACT = {"abs": abs, "recip": lambda x: 1 / x}
+EXACT = {"softplus": lambda x: (1 + x.exp()).log(), "recip": lambda x: 1 / x}
+FUNCTIONS = {name: f.on_intervals for name, f in functions.FUNCTIONS.items() if f.on_intervals}
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +58,7 @@ def test_a_function_holds_its_values(name):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_is_tight_at_a_point(name):
-    found = FUNCTIONS[name](point(np.linspace(0.01, 1.5, 300)))
+    found = FUNCTIONS[name](point(np.linspace(0.01, 0.9 if name == "asin" else 1.5, 300)))
     assert (found.hi - found.lo <= found.most * 2.0**-48).all()
 
 

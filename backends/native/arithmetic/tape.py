@@ -13,24 +13,24 @@ from clbf.backends.native.arithmetic.intervals import PAD, RULES, TINY, power
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
 from clbf.compiler.symbolic.expr import ONE, ZERO, Expr, topological, var
 from clbf.compiler.symbolic.float_evaluation import Floats, nearest_float
+from clbf.compiler.symbolic.functions import FUNCTIONS, KINKS, SELECTIONS, Kink
 
 
-class Tape:
-    """Encloses expressions over boxes of coordinates z, where the states are origin + frame·z."""
+class Program:
+    """From the models of the named variables to those of the roots, each (nodes, fields, boxes)."""
 
     def __init__(
-        self, roots: Sequence[Expr], names: Sequence[str], origin: Sequence[Expr], frame: Floats
+        self, roots: Sequence[Expr], names: Sequence[str], basis: taylor.TaylorModels
     ) -> None:
-        nodes = topological(roots, lambda node: node.variables and node.op != "var")
-        used = (ZERO, ONE, *roots, *(arg for node in nodes for arg in node.args))
+        nodes = _in_order(roots)
+        used = (ZERO, ONE, *roots, *(arg for node in nodes for arg in _operands(node)))
         constants = list(dict.fromkeys(node for node in used if not node.variables))
         stages = _stages(nodes)
         order = [*constants, *map(var, names), *(node for stage in stages for node in stage)]
         register = {node: i for i, node in enumerate(order)}
-        self._basis = taylor.basis(len(names))
+        self._basis = basis
         with np.errstate(all="ignore"):
             self._constants = taylor.constants(_bounds(constants), self._basis.terms)
-        self._origin, self._frame = _bounds(origin)[:, :, None], frame
         self._steps = [(len(stage), *_step(stage, register)) for stage in stages]
         self._roots = [register[root] for root in roots]
         self._registers = len(order)
@@ -40,14 +40,12 @@ class Tape:
         return self._registers * (taylor.CENTRE + self._basis.terms)
 
     @np.errstate(all="ignore")
-    def __call__(self, lo: Floats, hi: Floats) -> Floats:
-        """The models of the roots on boxes whose corners have the shape (states, boxes)."""
+    def __call__(self, variables: Floats) -> Floats:
         over = self._basis
-        registers = over.empty(self._registers, lo.shape[1])
-        start = len(self._constants)
-        registers[:start] = self._constants
-        self._set_states(lo, hi, registers[start : start + over.n])
-        start += over.n
+        registers = over.empty(self._registers, variables.shape[2])
+        start = len(self._constants) + len(variables)
+        registers[: len(self._constants)] = self._constants
+        registers[len(self._constants) : start] = variables
         for count, op, data, operands in self._steps:
             out = registers[start : start + count]
             start += count
@@ -55,21 +53,64 @@ class Tape:
                 data.apply(over, registers, out)
             elif op == "mul":
                 over.multiply(registers[operands[0]], registers[operands[1]], out)
+            elif op in KINKS:
+                a, b, gap = registers[operands]
+                over.larger(a, b, gap, FUNCTIONS[op].image[0], out)
+            elif op in SELECTIONS:
+                over.select(registers[operands[0]], list(registers[operands[1:]]), out)
             else:
                 over.compose(power(data) if op == "pow" else RULES[op], registers[operands[0]], out)
         return registers[self._roots]
 
-    def _set_states(self, lo: Floats, hi: Floats, out: Floats) -> None:
+
+class Tape:
+    """Encloses expressions over boxes of coordinates z, where the states are origin + frame·z."""
+
+    def __init__(
+        self, roots: Sequence[Expr], names: Sequence[str], origin: Sequence[Expr], frame: Floats
+    ) -> None:
+        self._basis = taylor.basis(len(names))
+        self._program = Program(roots, names, self._basis)
+        self._origin, self._frame = _bounds(origin)[:, :, None], frame
+        self.floats_per_box = self._program.floats_per_box
+
+    def __call__(self, lo: Floats, hi: Floats) -> Floats:
+        """The models of the roots on boxes whose corners have the shape (states, boxes)."""
+        return self._program(self._states(lo, hi))
+
+    @np.errstate(all="ignore")
+    def _states(self, lo: Floats, hi: Floats) -> Floats:
         # ξ is defined by z = (lo + hi)/2 + ξ·(hi - lo)/2 in exact arithmetic.
         least, most = self._origin
         magnitude = np.abs(least) + np.abs(self._frame) @ (np.maximum(-lo, hi) + TINY)
         error = most - least + magnitude * (PAD * (1 + len(lo) / 32) / 4)
         centre = least + self._frame @ ((lo + hi) / 2)
+        out = self._basis.empty(*lo.shape)
         self._basis.affine(centre, self._frame[:, :, None] * ((hi - lo) / 2), error, out)
+        return out
 
 
 def _bounds(constants: Sequence[Expr]) -> Floats:
     return np.array([float_bounds(constant) for constant in constants]).T
+
+
+def _operands(node: Expr) -> Sequence[Expr]:
+    """A kink takes its pieces and their difference, in which common terms have cancelled."""
+    if node.op in FUNCTIONS and isinstance(kink := FUNCTIONS[node.op].enclosure, Kink):
+        a, b = kink.pieces(*node.args)
+        return a, b, a - b
+    return node.args
+
+
+def _in_order(roots: Sequence[Expr]) -> list[Expr]:
+    """The nodes that must be computed, each after its operands."""
+
+    def varies(node: Expr) -> bool:
+        return bool(node.variables) and node.op != "var"
+
+    extra = [x for node in topological(roots, varies) if node.op in KINKS for x in _operands(node)]
+    nodes = topological([*roots, *extra], varies)
+    return sorted(nodes, key=lambda node: (node.height, node.op in KINKS))
 
 
 def _stages(nodes: list[Expr]) -> list[list[Expr]]:
@@ -78,7 +119,7 @@ def _stages(nodes: list[Expr]) -> list[list[Expr]]:
     groups: dict[tuple[int, str, int], list[Expr]] = defaultdict(list)
     for node in nodes:
         # Sums and the other operations take turns, which brings more of each kind together.
-        level = 1 + max(depth.get(arg, -1) for arg in node.args)
+        level = 1 + max(depth.get(arg, -1) for arg in _operands(node))
         level = depth[node] = level + ((level % 2 == 0) != (node.op == "sum"))
         detail = node.data if node.op == "pow" else len(node.args).bit_length() // 5
         groups[level, node.op, detail].append(node)
@@ -88,7 +129,7 @@ def _stages(nodes: list[Expr]) -> list[list[Expr]]:
 def _step(stage: list[Expr], register: dict[Expr, int]) -> tuple[str, Any, Any]:
     op = stage[0].op
     if op != "sum":
-        return op, stage[0].data, np.array([[register[a] for a in node.args] for node in stage]).T
+        return op, stage[0].data, np.array([[register[a] for a in _operands(n)] for n in stage]).T
     sums = [
         [(_weight(w), register[arg]) for w, arg in zip(n.data, (ONE, *n.args), strict=True) if w]
         for n in stage

@@ -6,6 +6,7 @@ fields are named below; the quadratic's coefficients follow `CENTRE`: n linear, 
 ξᵢξⱼ for i ≤ j. Coefficients are always finite.
 """
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -136,6 +137,39 @@ class TaylorModels:
             + (1 + whole) * TINY * (1 + whole)
         )
         self.finish(out, *rule.range(lo, hi), remainder)
+
+    def larger(self, a: Floats, b: Floats, gap: Floats, floor: float, out: Floats) -> None:
+        """max(a, b), given the model of a - b and a bound below the result.
+
+        For any w in [0, 1] and a - b in [l, h], it is w·a + (1 - w)·b plus something between 0 and
+        max(-w·l, (1 - w)·h). The chord's slope, w = h/(h - l), makes that least.
+        """
+        lo, hi = np.minimum(gap[:, LO], 0.0), np.maximum(gap[:, HI], 0.0)
+        share = np.where(lo == 0, 1.0, np.where(hi == 0, 0.0, hi / (hi - lo)))
+        rest = 1 - np.where(share >= 0, share, 0.5)
+        share = 1 - rest  # So the two add up to exactly 1.
+        sag = np.where((lo == 0) | (hi == 0), 0.0, np.maximum(-share * lo, rest * hi) / 2)
+        out[:, CENTRE:] = a[:, CENTRE:] * share[:, None] + b[:, CENTRE:] * rest[:, None]
+        out[:, CENTRE] += sag
+        remainder = sag
+        for weight, piece in ((share, a), (rest, b)):
+            error = weight * (piece[:, REMAINDER] + size(piece) * PAD)
+            remainder = remainder + np.where(weight == 0, 0.0, error)
+        least = np.fmax(np.fmax(a[:, LO], b[:, LO]), floor)
+        self.finish(out, least, np.maximum(a[:, HI], b[:, HI]), remainder)
+
+    def select(self, c: Floats, branches: Sequence[Floats], out: Floats) -> None:
+        """The first branch where c < 0, the last where c > 0, and else a model of them all."""
+        below, above = branches[0], branches[-1]
+        out[:, CENTRE:] = below[:, CENTRE:] / 2 + above[:, CENTRE:] / 2
+        lo, hi, remainder = below[:, LO], below[:, HI], np.zeros_like(c[:, LO])
+        for branch in branches:
+            distance = np.abs(branch[:, CENTRE:] - out[:, CENTRE:]).sum(1)
+            remainder = np.maximum(remainder, distance + branch[:, REMAINDER])
+            lo, hi = np.minimum(lo, branch[:, LO]), np.maximum(hi, branch[:, HI])
+        self.finish(out, lo, hi, remainder)
+        np.copyto(out, below, where=c[:, HI, None] < 0)
+        np.copyto(out, above, where=c[:, LO, None] > 0)
 
     def affine(self, centre: Floats, linear: Floats, error: Floats, out: Floats) -> None:
         out[:, CENTRE] = centre

@@ -8,15 +8,13 @@ from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.sets import Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.expr import Expr, fold, linear_form, substitute
+from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 
 _End: TypeAlias = Fraction | float
 """A float is an infinity."""
 _Range: TypeAlias = tuple[_End, _End]
 
 _EVERYTHING: _Range = (-math.inf, math.inf)
-_UNIT: _Range = (Fraction(-1), Fraction(1))
-_HALF_LINE: _Range = (Fraction(0), math.inf)
-_IMAGES = {"sin": _UNIT, "cos": _UNIT, "tanh": _UNIT, "sqrt": _HALF_LINE, "exp": _HALF_LINE}
 _MAX_BITS = 4096
 
 
@@ -106,9 +104,16 @@ def _range(node: Expr, args: list[_Range]) -> _Range:
         return lo, hi
     if node.op == "mul":
         return _product(*args)
+    if node.op == "max":
+        return max(args[0][0], args[1][0]), max(args[0][1], args[1][1])
     lo, hi = args[0]
+    if node.op in SELECTIONS:
+        branches = args[1:2] if hi < 0 else args[-1:] if lo > 0 else args[1:]
+        return min(lo for lo, _ in branches), max(hi for _, hi in branches)
     if node.op == "abs" or (node.op == "pow" and node.data % 2 == 0):
         lo, hi = max(lo, -hi, Fraction(0)), max(-lo, hi)
     if node.op == "pow":
         return lo**node.data, hi**node.data
-    return (lo, hi) if node.op == "abs" else _IMAGES.get(node.op, _EVERYTHING)
+    if node.op != "abs":
+        lo, hi = (Fraction(end) if math.isfinite(end) else end for end in FUNCTIONS[node.op].image)
+    return lo, hi

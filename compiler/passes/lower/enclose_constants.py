@@ -4,8 +4,7 @@ from clbf.compiler.ir.query import Query, QueryRewriter
 from clbf.compiler.ir.range_analysis import bound
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.expr import ZERO, Expr
-
-ALGEBRAIC = frozenset(["const", "var", "sum", "mul", "pow", "recip", "abs", "sqrt"])
+from clbf.compiler.symbolic.functions import ALGEBRAIC
 
 
 def enclose_constants(query: Query) -> Query:

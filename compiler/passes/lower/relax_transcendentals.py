@@ -15,11 +15,11 @@ from flint import arb
 
 from clbf.compiler.ir.formula import Formula, all_of, any_of, at_most, equal
 from clbf.compiler.ir.query import Query, QueryRewriter, Variable
-from clbf.compiler.ir.range_analysis import INCREASING, Ranges
-from clbf.compiler.passes.lower.enclose_constants import ALGEBRAIC
+from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient
 from clbf.compiler.symbolic.expr import Expr, call, const, var
+from clbf.compiler.symbolic.functions import ALGEBRAIC, FUNCTIONS
 
 PIECES = 8
 """For each term, unless the caller asks for more."""
@@ -80,7 +80,7 @@ def _near_graph(function: str, x: Expr, y: Expr, lo: float, hi: float, pieces: i
         )
         for band in bands
     ]
-    first, last, increasing = bands[0], bands[-1], function in INCREASING
+    first, last, increasing = bands[0], bands[-1], FUNCTIONS[function].increasing
     if lo < first.start:
         ceiling = [at_most(y, first.slope * first.start + first.upper)] * increasing
         cases.append(all_of([at_most(x, first.start), *ceiling]))

@@ -44,8 +44,18 @@ TRUTH = {
         lambda x: (3 * x * x - 1) / (1 + x * x) ** 3 / 3,
     ],
     "recip": [lambda x, k=k: (-1) ** k / x ** (k + 1) for k in range(4)],
-    "abs": [abs, arb.sgn, lambda x: arb(0), lambda x: arb(0)],
-    "sign": [arb.sgn, *[lambda x: arb(0)] * 3],
+    "asin": [
+        arb.asin,
+        lambda x: (1 - x * x).rsqrt(),
+        lambda x: x * (1 - x * x).rsqrt() ** 3 / 2,
+        lambda x: (1 + 2 * x * x) * (1 - x * x).rsqrt() ** 5 / 6,
+    ],
+    "softplus": [
+        lambda x: x.exp().log1p() if x < 1e3 else x + (-x).exp().log1p(),
+        lambda x: 1 / (1 + (-x).exp()),
+        lambda x: (x / 2).sech() ** 2 / 8,
+        lambda x: -((x / 2).sech() ** 2) * (x / 2).tanh() / 24,
+    ],
     **{n: _powers(n) for n in (2, 3, 4, 7, 40, 1001)},
 }
 EDGES = [5e-324, 1e-310, sys.float_info.min, 1e-300, 1e-162, 1e-17, 1.0, 20.0, 355.0, 600.0]
@@ -128,7 +138,7 @@ def test_a_series_is_within_its_pad(name):
 
 @pytest.mark.parametrize("name", TRUTH)
 def test_the_range_at_a_point_is_tight(name):
-    x = np.linspace(0.3, 1.4, 12)
+    x = np.linspace(0.3, 0.9 if name == "asin" else 1.4, 12)
     least, most = rule_of(name).range(x, x)
     assert (most - least <= 3 * PAD * np.abs(most) + 3 * TINY).all()
 
@@ -149,9 +159,9 @@ def test_a_pole_has_no_bound(name, lo, hi):
     assert not most[0] < np.inf
 
 
-@pytest.mark.parametrize("name", ["abs", "sign", "sqrt", "log", "recip"])
+@pytest.mark.parametrize("name", ["sqrt", "log", "recip"])
 @pytest.mark.parametrize(("lo", "hi"), [(0.0, 1.0), (-1.0, 1.0), (-1.0, 0.0), (0.0, 0.0)])
-def test_no_series_reaches_over_a_kink(name, lo, hi):
+def test_no_series_reaches_over_a_singularity(name, lo, hi):
     assert RULES[name].third(np.array([lo]), np.array([hi]))[0] == np.inf
 
 
