@@ -4,14 +4,15 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from clbf.backends.protocol import Availability, Backend, Outcome, Request, Verdict
-from clbf.compiler.ir.goal import Goal
+from clbf.backends.protocol import Availability, Backend, Outcome, Request, Verdict, refusal
+from clbf.compiler.ir.goal import Feature, Goal
 
 
 class Auto:
     """Each backend gets half the time that is left, and the last one all of it."""
 
     name = "auto"
+    features = frozenset(Feature)
 
     def __init__(self, native: Backend, others: Callable[[], Mapping[str, Backend]]) -> None:
         self._native = native
@@ -27,7 +28,8 @@ class Auto:
         reasons = [f"native: {outcome.reason}"]
         backends = self._in_order(goal)
         for backend in backends:
-            outcome = backend.decide(goal, _share(request, 1 if backend is backends[-1] else 2))
+            share = _share(request, 1 if backend is backends[-1] else 2)
+            outcome = refusal(backend, goal) or backend.decide(goal, share)
             if outcome.verdict != Verdict.UNKNOWN:
                 return outcome
             reasons.append(outcome.reason)

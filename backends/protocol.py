@@ -62,6 +62,8 @@ class Availability:
 
 
 class Backend(Protocol):
+    """It may list in `features` the `Feature`s that it takes. It is never given any other."""
+
     @property
     def name(self) -> str: ...
 
@@ -69,3 +71,11 @@ class Backend(Protocol):
 
     def decide(self, goal: Goal, request: Request) -> Outcome:
         """Returns by the deadline, and answers `unknown` where it might raise."""
+
+
+def refusal(backend: Backend, goal: Goal) -> Outcome | None:
+    """The answer for a goal with a feature that the backend does not list."""
+    if lacking := sorted(goal.features.difference(getattr(backend, "features", ()))):
+        reason = f"{backend.name} does not take {' or '.join(lacking)}"
+        return Outcome(Verdict.UNKNOWN, backend.name, reason=reason)
+    return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, number
+from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, fold, number
 from clbf.checker.frontend.elaborate_expressions import Term
 from clbf.checker.frontend.elaborate_statements import (
     BUILT_IN,
@@ -21,24 +21,55 @@ class Atom(NamedTuple):
 
     expr: Expr
     relation: str = "<"
+    when: tuple["Atom", ...] = ()
+    """Of a row: it applies where all of these hold. They are `<=` or `==`, and on states only."""
+
+
+class Puncture(NamedTuple):
+    """A row is ∇V·dynamics < 0, or -V < 0 if there are no dynamics."""
+
+    lyapunov: Expr
+    dynamics: Sequence[Expr] | None
 
 
 FALSE = Atom(ZERO)
+JUMPS = ("switch", "piece")
 
 
 @dataclass(frozen=True)
 class Goal:
-    """At each state of the domain that meets the premises, some admissible input meets all rows."""
+    """At each state of the domain that meets the premises, some admissible input meets all rows
+    that apply, whatever the disturbances are.
+    """
 
     name: str
     domain: Sequence[Factor]
     premises: Sequence[Atom]
     rows: Sequence[Atom]
     inputs: Sequence[Factor] = ()
-    punctured: bool = False
-    """Whether the equilibrium is left out. Only `positive` and `clf` are."""
+    punctured: Sequence[Puncture] = ()
+    """If the equilibrium is left out: for each row, its piece of V and its case of the dynamics."""
     negated: bool = False
     """Whether the obligation needs it to be false."""
+    disturbances: Sequence[Factor] = ()
+    """Intervals and balls. There are none if no row holds a disturbance."""
+
+    @property
+    def features(self) -> set[str]:
+        """What it uses that not every rule knows."""
+        faces = [face for factor in self.inputs for face in factor.faces]
+        conditions = [atom for row in self.rows for atom in row.when]
+        roots = [*(atom.expr for atom in (*self.premises, *self.rows, *conditions)), *faces]
+        roots += [e for case in self.punctured for e in (case.lyapunov, *(case.dynamics or ()))]
+        weak = any(row.relation != "<" for row in self.rows)
+        used = {
+            "conditions": conditions,
+            "disturbances": self.disturbances,
+            "moving faces": any(face.names.intersection(self.states) for face in faces),
+            "weak rows": weak and (len(self.rows) > 1 or self.inputs),
+            "switches": any(fold(roots, lambda e, below: e.op in JUMPS or any(below))),
+        }
+        return {feature for feature, present in used.items() if present}
 
     @property
     def states(self) -> list[str]:
@@ -115,8 +146,10 @@ def _on_set(system: System, band: Expr, scale: Expr) -> dict[str, Obligation]:
     v, dot_v = system.v
     value, flow = ("lyapunov", inside, [v]), ("flow", inside, [dot_v])
     zero = Goal("positive.zero", rest, [], [Atom(v.expr**2, "<=")])
-    positive = Goal("positive", domain, inside, [Atom(-v.expr)], punctured=True)
-    clf = Goal("clf", domain, inside, [Atom(dot_v.expr)], inputs, punctured=True)
+    positive = Goal("positive", domain, inside, [Atom(-v.expr)], (), [Puncture(v.expr, None)])
+    clf = Goal(
+        "clf", domain, inside, [Atom(dot_v.expr)], inputs, [Puncture(v.expr, system.dynamics)]
+    )
     compat = Goal("compat", domain, within, [*clf.rows, *cbf.rows], inputs)
     fits, larger = (
         Goal("scale", domain, inside, [Atom(alpha * v.expr - (ONE - band), "<=")])

@@ -122,6 +122,8 @@ def _supports(certificate: Certificate, goal: Goal) -> bool | None:
 def _check(system: System, goal: Goal, certificate: Certificate) -> Iterator[tree.Task]:
     evidence = certificate.goals[goal.name]
     with _at(goal.name):
+        unknown = " or ".join(sorted(goal.features))
+        require(not unknown, "obligations", f"no rule takes a goal with {unknown}")
         yield from _RULES[type(evidence)](system, goal, evidence) or ()
 
 

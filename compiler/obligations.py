@@ -6,7 +6,7 @@ from fractions import Fraction
 
 from clbf.compiler.frontend.guarded_terms import Guard
 from clbf.compiler.frontend.model import Candidate, Claim, Model
-from clbf.compiler.ir.goal import Atom, Goal, Obligation, Puncture
+from clbf.compiler.ir.goal import Atom, Goal, GoalKind, Obligation, Puncture
 from clbf.compiler.ir.sets import InputSet, Interval
 from clbf.compiler.symbolic.expr import ZERO, Expr, var
 from clbf.grammar.diagnostics import Span, error
@@ -41,6 +41,12 @@ def obligation(
     model: Model, name: str, band: Expr | None = None, scale: Expr | None = None
 ) -> Obligation:
     """One obligation. With a Lyapunov function `defined`, `compat` and `scale` need the band."""
+    owed = _obligation(model, name, band, scale)
+    kind = GoalKind.CLAIM if any(claim.name == name for claim in model.claims) else GoalKind(name)
+    return replace(owed, goals=tuple(replace(goal, kind=kind) for goal in owed.goals))
+
+
+def _obligation(model: Model, name: str, band: Expr | None, scale: Expr | None) -> Obligation:
     if name == "defined":
         others = [n for n in obligation_names(model) if n not in ("defined", "scale")]
         guards = {goal.name: goal for n in others for goal in obligation(model, n, band).guards}
@@ -65,10 +71,10 @@ def obligation(
 
 def on_boundary(goal: Goal) -> Goal | None:
     """A goal that speaks of the band, narrowed to h = 1, which lies in every band."""
-    if goal.name != "compat" and not goal.name.startswith("defined.band."):
+    if not goal.in_band:
         return None
     inside, _, *others = goal.premises
-    return replace(goal, premises=(Atom(inside.expr, "==", "h == 1"), *others))
+    return replace(goal, premises=(Atom(inside.expr, "==", "h == 1"), *others), in_band=False)
 
 
 def _goal(
@@ -106,7 +112,7 @@ def _guards(
             given = premises
             row = Atom(-guard.operand, "<" if guard.condition == "positive" else "<=")
         goal = _goal(model, f"defined.{use}.{place}", given, [row], guard.failure)
-        goals.append(replace(goal, span=guard.span))
+        goals.append(replace(goal, span=guard.span, kind=GoalKind.DEFINED))
     return tuple(goals)
 
 
@@ -129,10 +135,10 @@ class _Barrier:
     def __init__(self, model: Model, barrier: Candidate) -> None:
         self._model = model
         self._h = barrier.value.expr
-        self._rate = barrier.rate
+        self._rate = barrier.lie_derivative
         self._inside = (Atom(self._h - 1, "<=", "h <= 1"),)
         self._h_guards = _guards(model, "barrier", (), barrier.value.guards)
-        self._decrease = Atom(barrier.rate.expr, "<", "dot(h) < 0")
+        self._decrease = Atom(barrier.lie_derivative.expr, "<", "dot(h) < 0")
 
     def _on_set(self, use: str, guards: Iterable[Guard]) -> tuple[Goal, ...]:
         return self._h_guards + _guards(self._model, use, self._inside, guards)
@@ -186,17 +192,19 @@ class _Barrier:
         return Obligation("positive", goals, guards)
 
     def clf(self, lyapunov: Candidate) -> Obligation:
-        rows = [Atom(lyapunov.rate.expr, "<", "dot(V) < 0")]
+        rows = [Atom(lyapunov.lie_derivative.expr, "<", "dot(V) < 0")]
         goal = _control_goal(self._model, "clf", self._inside, rows)
         goal = replace(goal, puncture=Puncture(lyapunov.value.expr, self._model.dynamics))
-        return Obligation("clf", (goal,), self._on_set("flow", lyapunov.rate.guards))
+        return Obligation("clf", (goal,), self._on_set("flow", lyapunov.lie_derivative.guards))
 
     def compat(self, lyapunov: Candidate, band: Expr) -> Obligation:
         within = (*self._inside, Atom(1 - band - self._h, "<=", "h >= 1 - band"))
-        rows = [Atom(lyapunov.rate.expr, "<", "dot(V) < 0"), self._decrease]
-        guards = self._on_set("flow", lyapunov.rate.guards)
-        guards += _guards(self._model, "band", within, self._rate.guards)
-        return Obligation("compat", (_control_goal(self._model, "compat", within, rows),), guards)
+        rows = [Atom(lyapunov.lie_derivative.expr, "<", "dot(V) < 0"), self._decrease]
+        guards = self._on_set("flow", lyapunov.lie_derivative.guards)
+        banded = _guards(self._model, "band", within, self._rate.guards)
+        guards += tuple(replace(guard, in_band=True) for guard in banded)
+        goal = replace(_control_goal(self._model, "compat", within, rows), in_band=True)
+        return Obligation("compat", (goal,), guards)
 
     def scale(self, lyapunov: Candidate, band: Expr, scale: Expr) -> Obligation:
         def bound(name: str, alpha: Expr, failure: str) -> Goal:

@@ -5,6 +5,7 @@ from collections import deque
 from concurrent.futures import BrokenExecutor, Future
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from clbf.backends.native.normal_form import normalize
 from clbf.backends.native.proof_tree import ID, Boxes, Forest, Ids, peel
 from clbf.backends.native.rules.counterexample import FarkasCondition
 from clbf.backends.native.rules.exact import holds_exactly
-from clbf.backends.protocol import Availability, Outcome, Request, Verdict
-from clbf.compiler.ir.goal import Goal
+from clbf.backends.protocol import Availability, Outcome, Request, Verdict, refusal
+from clbf.compiler.ir.goal import Feature, Goal
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.compiler.symbolic.printing import assignments
 from clbf.version import __version__
@@ -34,6 +35,7 @@ _SHELL = 4.0
 class Native:
     max_boxes: float = math.inf
     """A limit on the work that, unlike a deadline, gives the same answer in every run."""
+    features: ClassVar[frozenset[Feature]] = frozenset()
 
     @property
     def name(self) -> str:
@@ -45,6 +47,8 @@ class Native:
         )
 
     def decide(self, goal: Goal, request: Request) -> Outcome:
+        if refused := refusal(self, goal):
+            return refused
         try:
             if holds_exactly(goal):
                 return Outcome(Verdict.VERIFIED, _NAME, ExactProof())

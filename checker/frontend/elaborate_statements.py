@@ -47,7 +47,8 @@ class System:
         self._spec = spec
         meaning = self._meaning = Meaning(spec, matrices)
         self.rest = meaning.rest
-        self.dynamics = tuple(meaning.dynamics[x].expr for x in meaning.states)
+        self.flows = [meaning.dynamics[x] for x in meaning.states]
+        self.dynamics = tuple(flow.expr for flow in self.flows)
         self.domain = tuple(f for s in spec.of_kind("state") for f in self._factors(s))
         self.inputs = tuple(f for s in spec.of_kind(*INPUT_KINDS) for f in self._factors(s))
         self.safe, cuts = (
@@ -66,6 +67,16 @@ class System:
             v = meaning.term(node)
             self.v = v, meaning.dot(v, node)
             self._check_rest_point(node)
+        self.barriers = [self.h] if self.h else []
+        """Each h, with its derivative."""
+        self.lower_barriers: list[Term] = []
+        """1 - ψ for each ψ of a barrier with `gains` but its last. They too are at most 1 on C."""
+        self.assumed: set[str] = set()
+        self.periodic: set[str] = set()
+        self.assumptions: list[Comparison] = []
+        self.disturbances: tuple[Factor, ...] = ()
+        self.period: Expr | None = None
+        self.rate: Expr | None = None
         self.band: Expr | None = None
         if node := self._single("band"):
             self.band = meaning.constant(node)

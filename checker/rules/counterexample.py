@@ -66,7 +66,7 @@ def _violation(
     parts = [affine_parts(expr, inputs) for expr in (*(row.expr for row in goal.rows), *faces)]
     slopes = {u: inner(multipliers, (b[j] for _, b in parts)) for j, u in enumerate(inputs)}
     least = [inner(multipliers, (a for a, _ in parts))]
-    equalities = [expr for expr, relation in goal.premises if relation == "=="]
+    equalities = [expr for expr, relation, _ in goal.premises if relation == "=="]
     for factor in goal.inputs:
         q = [slopes[u] for u in factor.names]
         if factor.ends and not unbounded:

@@ -28,7 +28,7 @@ _RULE = "equilibrium"
 def check(system: System, goal: Goal, free: FreeInputs, tree: Tree, radii: Floats) -> None:
     require(goal.punctured, _RULE, "this goal does not leave the equilibrium out")
     assert system.v
-    v, flows, n = system.v[0].expr, goal.name == "clf", len(radii)
+    v, flows, n = system.v[0].expr, goal.punctured[0].dynamics is not None, len(radii)
     require(tree.gain.shape == (len(free.names), n), _RULE, "the gain has the wrong shape")
     rest = {name: system.rest[name] for name in (*goal.states, *free.names)}
     slopes = gradient(v, goal.states)

@@ -20,8 +20,8 @@ _MAX_BITS, _MAX_MULTIPLIERS = 8192, 8
 
 def check(goal: Goal) -> None:
     """Some premise never holds, or the rows hold whatever the input and there is an input."""
-    denials = [Atom(-p, "<=" if relation == "<" else "<") for p, relation in goal.premises]
-    denials += [Atom(p) for p, relation in goal.premises if relation == "=="]
+    denials = [Atom(-p, "<=" if relation == "<" else "<") for p, relation, _ in goal.premises]
+    denials += [Atom(p) for p, relation, _ in goal.premises if relation == "=="]
     if any(_follows(goal, denial) for denial in denials):
         return
     require(not any(f.faces for f in goal.inputs), "exact", "the input set may be empty")
@@ -38,7 +38,7 @@ def _follows(goal: Goal, atom: Atom) -> bool:
         return is_below_zero(value, strict)
     # atom ≤ atom - μ·premise where the premise holds, for each μ that cancels a term.
     bounds = [(atom.expr, strict)]
-    for premise, relation in goal.premises:
+    for premise, relation, _ in goal.premises:
         shared = (premise.terms.keys() & atom.expr.terms.keys()) - {ONE}
         for mu in sorted({atom.expr.terms[t] / premise.terms[t] for t in shared})[
             :_MAX_MULTIPLIERS

@@ -37,7 +37,7 @@ class Leaves:
             x: rest[x] + inner(map(number, row), map(variable, z))
             for x, row in zip(goal.states, frame.tolist(), strict=True)
         }
-        self.equalities = np.array([relation == "==" for _, relation in goal.premises], dtype=bool)
+        self.equalities = np.array([p.relation == "==" for p in goal.premises], dtype=bool)
         self._models = Models(len(z))
         roots = substitute([*(cleared(premise.expr) for premise in goal.premises), *roots], states)
         with np.errstate(all="ignore"):

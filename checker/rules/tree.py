@@ -78,7 +78,7 @@ def _check_shapes(goal: Goal, inputs: int, tree: Tree) -> None:
         array = getattr(tree, name)
         require(array.shape == shapes.get(name, array.shape), "tree", f"`{name}` has a wrong shape")
         require(np.isfinite(array).all(), "tree", f"`{name}` holds a NaN or an infinity")
-    signed = tree.multipliers[:, :, [relation != "==" for _, relation in goal.premises]]
+    signed = tree.multipliers[:, :, [p.relation != "==" for p in goal.premises]]
     for leaf in np.flatnonzero(nodes == WITNESSED)[(signed < 0).any((1, 2))]:
         raise Invalid(
             "witness", "an inequality has a negative multiplier", f"{goal.name}, node {leaf}"

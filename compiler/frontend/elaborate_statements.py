@@ -79,6 +79,7 @@ class _Builder:
         self._lyapunov: Candidate | None = None
         self._temperature: Expr | None = None
         self._band: Expr | None = None
+        self._softmax_terms: tuple[Expr, ...] = ()
 
     def check(self) -> list[Diagnostic]:
         """Works through the statements, and returns what is wrong with them."""
@@ -121,6 +122,9 @@ class _Builder:
             claims=tuple(self._claims.values()),
             matrices=translator.matrices,
             warnings=(),
+            flows=tuple(translator.dynamics[name] for name in self._names.states),
+            barriers=(self._barrier,) if self._barrier else (),
+            softmax_terms=self._softmax_terms,
         )
 
     @contextmanager
@@ -257,6 +261,7 @@ class _Builder:
             for face in interval.constraints
         ]
         terms = [*(c.term for c in (*self._constraints["safe"], *self._constraints["cut"])), *faces]
+        self._softmax_terms = tuple(term.expr for term in terms)
         exponentials = total(call("exp", tau * term.expr) for term in terms)
         return built_from(1 + call("log", exponentials) / tau, terms)
 

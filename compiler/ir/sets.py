@@ -1,4 +1,4 @@
-"""Sets of admissible inputs: a product of intervals, balls, polyhedra and whole lines."""
+"""Sets of inputs and of disturbances: a product of intervals, balls, polyhedra and whole lines."""
 
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -48,13 +48,19 @@ class Ball:
 
 @dataclass(frozen=True)
 class Polyhedron:
-    """Inputs at which each constraint, affine in them with constant coefficients, is at most 0.
+    """Inputs at which each constraint, affine in them, is at most 0.
 
-    It is not empty. It may be unbounded or flat; with no constraint it is the whole space.
+    It may be unbounded or flat; with no constraint it is the whole space. Only if its constraints
+    hold states may it be empty, and at such a state a goal with this input set fails.
     """
 
     names: tuple[str, ...]
     constraints: tuple[Expr, ...] = ()
+
+    @property
+    def moves(self) -> bool:
+        """Whether it depends on the state."""
+        return any(not face.variables <= {*self.names} for face in self.constraints)
 
     def __str__(self) -> str:
         faces = " and ".join(f"{show(face)} <= 0" for face in self.constraints)
@@ -76,6 +82,11 @@ class InputSet:
     def constraints(self) -> tuple[Expr, ...]:
         """Expressions that are all at most 0 exactly on the set."""
         return tuple(c for factor in self.factors for c in factor.constraints)
+
+    @property
+    def moves(self) -> bool:
+        """Whether it depends on the state."""
+        return any(isinstance(factor, Polyhedron) and factor.moves for factor in self.factors)
 
     def __str__(self) -> str:
         return "; ".join(map(str, self.factors))

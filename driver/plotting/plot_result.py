@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from clbf.backends.evidence import TreeProof
+from clbf.compiler.ir.goal import GoalKind
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.control.numeric_model import NumericModel
 from clbf.control.sampling import sample, scattered
@@ -93,7 +94,7 @@ def _proof(result: Findings, name: str) -> TreeProof:
     trees: dict[str, list[TreeProof]] = {}
     for obligation in result.obligations:
         for part in obligation._parts:
-            own = obligation.name == "defined" or not part.goal.name.startswith("defined.")
+            own = obligation.name == "defined" or part.goal.kind != GoalKind.DEFINED
             if own and isinstance(part.outcome.evidence, TreeProof):
                 trees.setdefault(obligation.name, []).append(part.outcome.evidence)
     if name not in trees:

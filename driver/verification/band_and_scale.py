@@ -97,7 +97,7 @@ def _try_band(
     """The proofs for a band, or else a band that is known not to work."""
     compat = obligation(model, "compat", const(band))
     outcomes = {}
-    for goal in (*(g for g in compat.guards if g.name.startswith("defined.band")), *compat.goals):
+    for goal in (*(g for g in compat.guards if g.in_band), *compat.goals):
         outcome = outcomes[goal] = prover.decide(goal, request)
         if isinstance(outcome.evidence, Counterexample):
             depth = 1 - _level(model, outcome.evidence.point(goal))

@@ -10,9 +10,9 @@ from clbf.backends.evidence import Counterexample, TreeProof
 from clbf.backends.executors import Executor
 from clbf.backends.native.prover import Native
 from clbf.backends.native.rules.counterexample import FarkasCondition
-from clbf.backends.protocol import Outcome, Request, Verdict
+from clbf.backends.protocol import Outcome, Request, Verdict, refusal
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.goal import Atom, Goal, Obligation
+from clbf.compiler.ir.goal import Atom, Goal, GoalKind, Obligation
 from clbf.compiler.ir.sets import InputSet
 from clbf.compiler.obligations import obligation, obligation_names, on_boundary
 from clbf.compiler.symbolic import ball_arithmetic
@@ -136,7 +136,8 @@ class Verification:
             self._outcomes[goal] = (
                 Native().decide(goal, request)
                 if goal.negated
-                else self._backend.decide(goal, replace(request, encoding=self._settings.encoding))
+                else refusal(self._backend, goal)
+                or self._backend.decide(goal, replace(request, encoding=self._settings.encoding))
             )
         return Part(goal, self._outcomes[goal])
 
@@ -211,7 +212,7 @@ def _has_meaning(refuted: Part, owed: Obligation, guards: list[Part]) -> bool:
 
 def _reason(part: Part, several: bool) -> str:
     goal = part.goal
-    place = f"{goal.span}: " if goal.span and goal.name.startswith("defined.") else ""
+    place = f"{goal.span}: " if goal.span and goal.kind == GoalKind.DEFINED else ""
     if part.verdict == Verdict.REFUTED:
         return place + goal.failure
     doubt = f'cannot rule out "{goal.failure}": ' if several or place else ""

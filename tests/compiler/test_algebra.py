@@ -108,7 +108,10 @@ def test_a_term_remembers_what_its_expression_forgets():
 def test_a_derivative_of_a_root_needs_a_positive_radicand():
     barrier = model_of(PLANT + "barrier sqrt(x) <= 1").barrier
     assert {guard.condition for guard in barrier.value.guards} == {"nonnegative"}
-    assert {guard.condition for guard in barrier.rate.guards} == {"nonnegative", "positive"}
+    assert {guard.condition for guard in barrier.lie_derivative.guards} == {
+        "nonnegative",
+        "positive",
+    }
 
 
 def test_affine_parts():
@@ -142,11 +145,11 @@ def test_shared_names_avoid_those_of_the_spec():
 
 def test_normal_forms_are_the_same_in_every_process():
     code = "import clbf, sys; from clbf.compiler.symbolic.printing import show\n"
-    code += "print(show(clbf.load(sys.argv[1])._model.barrier.rate.expr))"
+    code += "print(show(clbf.load(sys.argv[1])._model.barrier.lie_derivative.expr))"
     command = [sys.executable, "-c", code, str(ROOT / "examples/toy.clbf")]
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": "7"}, text=True)
     model = model_of((ROOT / "examples/toy.clbf").read_text("utf-8"))
-    assert printed.strip() == show(model.barrier.rate.expr)
+    assert printed.strip() == show(model.barrier.lie_derivative.expr)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from clbf.compiler.symbolic.float_evaluation import Evaluator
 
 def rate_of_h(name, x, u):
     model = result(name)._model
-    rate = Evaluator([model.barrier.rate.expr], model.states + model.inputs)
+    rate = Evaluator([model.barrier.lie_derivative.expr], model.states + model.inputs)
     return rate(np.concatenate([x, u], axis=-1).T)[0]
 
 

@@ -97,7 +97,8 @@ def test_ten_times_the_usual_size_takes_under_half_the_allowance(family, size, m
     make, full = LARGE["FAMILIES"][family][0], elaborate_statements.allowance
     monkeypatch.setattr(elaborate_statements, "allowance", lambda spec: full(spec) // 2)
     small, large = (
-        len(topological([model_of(make(n)).barrier.rate.expr])) for n in (size // 10, size)
+        len(topological([model_of(make(n)).barrier.lie_derivative.expr]))
+        for n in (size // 10, size)
     )
     assert large < 15 * small
 
@@ -111,6 +112,6 @@ def test_the_allowance_ends_with_the_build():
     errors(LARGE["HOSTILE"]["60 nested dots"]())
     model = model_of(PLANT + "barrier x^2 <= 1")
     field = dict(zip(model.states, model.dynamics, strict=True))
-    assert lie_derivative(model.barrier.value.expr, field) is model.barrier.rate.expr
+    assert lie_derivative(model.barrier.value.expr, field) is model.barrier.lie_derivative.expr
     with pytest.raises(work_limit.OverBudget), work_limit.limited_to(5):
         lie_derivative(model.barrier.value.expr, field)

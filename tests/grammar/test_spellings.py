@@ -112,7 +112,7 @@ def test_a_name_is_only_a_name(name):
 
 def test_statements_stand_in_any_order():
     forward, backward = model_of(CLEAN), model_of("\n".join(CLEAN.splitlines()[::-1]))
-    assert forward.barrier.rate.expr is backward.barrier.rate.expr
+    assert forward.barrier.lie_derivative.expr is backward.barrier.lie_derivative.expr
     assert forward.lyapunov.value.expr is backward.lyapunov.value.expr
 
 
