@@ -21,7 +21,7 @@ from clbf.checker.arithmetic.expr import (
     weighted,
 )
 from clbf.checker.certificate import Matrix, require
-from clbf.checker.frontend.lqr import is_rounded_solution
+from clbf.checker.frontend.lqr import diagonal, rounded_solution
 from clbf.grammar.diagnostics import error
 from clbf.grammar.limits import MAX_EXPONENT
 from clbf.grammar.syntax import FUNCTION_NAMES, INPUT_KINDS, Node, Spec
@@ -193,7 +193,8 @@ class Meaning:
         matrix, place = self._matrices.get(str(self._numbers[node]), ()), str(node.span)
         require([len(row) for row in matrix] == [n] * n, "lqr", "its matrix is missing", place)
         cause = "the matrix is not the stabilizing Riccati solution to 12 digits"
-        require(is_rounded_solution(matrix, slopes, weights), "lqr", cause, place)
+        matrix = rounded_solution(matrix, slopes, diagonal(weights[:n]), diagonal(weights[n:]))
+        require(bool(matrix), "lqr", cause, place)
         offsets = [variable(x) - self.rest[x] for x in self.states]
         image = (weighted(zip(row, offsets, strict=True)) for row in matrix)
         return Term(inner(offsets, image), frozenset(self.states))

@@ -1,77 +1,176 @@
-"""The rule `lqr`: a matrix is the stabilizing solution P of R(P) = AᵀP + PA - PGP + Q = 0.
+"""The rule `lqr`: a matrix is the rounded stabilizing solution P of R(P) = AᵀP + PA - PGP + Q = 0.
 
 If R(P₋) ≻ 0 ≻ R(P₊) and A - GP₊ is stable, then P exists and P₋ ≺ P ≺ P₊. Floating point only
 proposes these two bounds, by Newton's method from the matrix that is to be checked.
 """
 
 import itertools
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Context
 from fractions import Fraction
 
 import numpy as np
-from flint import arb, arb_mat, ctx
+from flint import arb, arb_mat, ctx, fmpq, fmpq_mat
 
-from clbf.checker.arithmetic.ball_arithmetic import PRECISION, ball, enclose, is_positive_definite
-from clbf.checker.arithmetic.expr import ONE, Expr
-from clbf.checker.certificate import Floats, Matrix
+from clbf.checker.arithmetic.ball_arithmetic import ball, enclose, is_positive_definite, sign
+from clbf.checker.arithmetic.expr import ZERO, Expr
+from clbf.checker.certificate import Matrix
 
-_DIGITS = Context(prec=12)
-_NEGLIGIBLE = 2e-20
-"""An entry may be stored as 0 below this share of the geometric mean of its diagonal entries."""
-_NOISE = 1e-40
-"""As a share of the largest entry. An entry that is truly 0 has no twelfth digit."""
-
-
-def is_rounded_solution(
-    matrix: Matrix, slopes: Sequence[Sequence[Expr]], weights: Sequence[Expr]
-) -> bool:
-    """`slopes` is [A B], and `weights` is the diagonal of Q and then that of R."""
-    n = len(matrix)
-    with ctx.workprec(PRECISION), warnings.catch_warnings(action="ignore"):
-        ab = arb_mat([enclose(row) for row in slopes])
-        a = arb_mat([row[:n] for row in ab.tolist()])
-        g = ab * _diagonal([0] * n + enclose([ONE / r for r in weights[n:]])) * ab.transpose()
-        stored = arb_mat([[ball(entry) for entry in row] for row in matrix])
-        try:
-            centre, spread = _bracket(a, g, _diagonal(enclose(weights[:n])), stored)
-        except (ValueError, ArithmeticError):
-            return False
-        floor = max(abs(entry).mid() for entry in centre.entries()) * _NOISE + 1e-300
-        for i, j in itertools.product(range(n), repeat=2):
-            digits = _DIGITS.divide(matrix[i][j].numerator, matrix[i][j].denominator)
-            if digits:  # A little over half a unit, since a tie may have been rounded either way.
-                unit = arb(10) ** (digits.adjusted() - 11) * 0.501
-            else:
-                unit = abs(centre[i, i] * centre[j, j]).mid().sqrt() * _NEGLIGIBLE
-            distance = abs(stored[i, j] - centre[i, j]) + (spread[i, i] * spread[j, j]).sqrt()
-            if Fraction(digits) != matrix[i][j] or not distance < unit + floor:
-                return False
-    return True
+_Constants = Sequence[Sequence[Expr]]
+_Ranges = dict[tuple[int, int], tuple[Fraction, Fraction]]
+_Entries = dict[tuple[int, int], Fraction]
+_NEGLIGIBLE, _NOISE = Fraction(1, 10**20), Fraction(1, 10**55)
 
 
-def _bracket(a: arb_mat, g: arb_mat, q: arb_mat, p: arb_mat) -> tuple[arb_mat, arb_mat]:
+def rounded_solution(stored: Matrix, slopes: _Constants, q: _Constants, r: _Constants) -> Matrix:
+    """The matrix that the language defines if it is the stored one, or (). `slopes` is [A B].
+
+    Format 1 may hold noise in a row that is exactly 0, and digits that were rounded by way of a
+    double. The proof is read with the right entries in their place.
+    """
+    n, m = len(q), len(r)
+    bordered = [[*r[k], *(row[n + k] for row in slopes)] for k in range(m)]
+    bordered += [[*row[n:], *[ZERO] * n] for row in slopes]
+    minus_g = _schur_complement(bordered, m, definite=True)
+    if minus_g is None or _schur_complement(q, n, definite=False) is None:
+        return ()
+    hamiltonian = [[*slopes[i][:n], *minus_g[i]] for i in range(n)]
+    hamiltonian += [[-x for x in (*q[i], *(row[i] for row in slopes))] for i in range(n)]
+    for ranges, p in _enclosures(hamiltonian, stored):
+        if len(p) == n * n:
+            noise = _NOISE * max(p[i, i] for i in range(n))
+            right = all(
+                abs(stored[i][j] - x) <= (0 if p[i, i] and p[j, j] else noise)
+                or (x and stored[i][j] == _by_double(ranges[i, j][0]) != 0)
+                for (i, j), x in p.items()
+            )
+            return tuple(tuple(p[i, j] for j in range(n)) for i in range(n)) if right else ()
+    return ()
+
+
+def diagonal(entries: Sequence[Expr]) -> list[list[Expr]]:
+    return [[x if i == j else ZERO for j in range(len(entries))] for i, x in enumerate(entries)]
+
+
+def _schur_complement(matrix: _Constants, size: int, definite: bool) -> _Constants | None:
+    """None unless the matrix is symmetric and its first block is positive (semi)definite."""
+    pairs = ((x, matrix[j][i]) for i, row in enumerate(matrix) for j, x in enumerate(row))
+    if any(x is not y and sign(x - y) != 0 for x, y in pairs):
+        return None
+    for _ in range(size):
+        (pivot, *top), *rest = matrix
+        if sign(pivot) != 1 and (definite or any(sign(x) != 0 for x in (pivot, *top))):
+            return None
+        matrix = [
+            [e - x * y / pivot for e, y in zip(row, top, strict=True)] if sign(x) != 0 else row
+            for x, *row in rest
+        ]
+    return matrix
+
+
+def _enclosures(hamiltonian: _Constants, start: Matrix) -> Iterator[tuple[_Ranges, _Entries]]:
+    """Ever narrower ranges of P, and the entries that they settle. A tie, or a 0 on the diagonal,
+    needs its column exactly."""
+    n = len(start)
+    for precision in (320, 1280, 5120):
+        with ctx.workprec(precision), warnings.catch_warnings(action="ignore"):
+            h = arb_mat([enclose(row, precision=precision) for row in hamiltonian])
+            try:
+                p, spread = _bracket(h, arb_mat([[ball(x) for x in row] for row in start]))
+            except (ValueError, ArithmeticError):
+                continue
+            ranges = {
+                (i, j): _ends(p[i, j] + arb(0, (spread[i, i] * spread[j, j]).sqrt()))
+                for i, j in itertools.product(range(n), repeat=2)
+            }
+            settled = _settled(ranges)
+            for j in sorted(range(n), key=lambda j: ranges[j, j][0] > 0):
+                if any((i, j) not in settled for i in range(n)):
+                    column = [_simplest(*ranges[i, j]) for i in range(n)]
+                    if _is_column(hamiltonian, h, spread, j, column):
+                        for i, x in enumerate(column):
+                            ranges[i, j] = ranges[j, i] = x, x
+                        settled = _settled(ranges)
+        yield ranges, settled
+
+
+def _settled(ranges: _Ranges) -> _Entries:
+    lower = {(i, j): x for i, j in ranges if i >= j and (x := _entry(ranges, i, j)) is not None}
+    return lower | {(j, i): x for (i, j), x in lower.items()}
+
+
+def _entry(ranges: _Ranges, i: int, j: int) -> Fraction | None:
+    """What the language makes of an entry, if all values in the ranges agree on that."""
+    (lo, hi), (a, b), (c, d) = ranges[i, j], ranges[i, i], ranges[j, j]
+    if lo == hi == 0:
+        return lo
+    if max(lo, -hi, Fraction(0)) ** 2 < _NEGLIGIBLE**2 * b * d:
+        negligible = min(a, c) > 0 and max(-lo, hi) ** 2 < _NEGLIGIBLE**2 * a * c
+        return Fraction(0) if negligible else None
+    low, high = (Context(prec=12).divide(x.numerator, x.denominator) for x in (lo, hi))
+    if lo == hi and abs(_by_double(lo) - lo) == abs(Fraction(low) - lo):
+        return _by_double(lo)  # Ranges with a width are open, so no other tie is missed.
+    return Fraction(low) if low == high else None
+
+
+def _by_double(x: Fraction) -> Fraction:
+    return Fraction(f"{float(x):.11e}") if 1e-300 < abs(x) < 1e300 else Fraction(0)
+
+
+def _is_column(exact: _Constants, h: arb_mat, x: arb_mat, j: int, column: list[Fraction]) -> bool:
+    """The stable subspace of the Hamiltonian H is the graph of P. So Peⱼ is the column if (eⱼ,
+    column) lies in a subspace that H keeps, and on which the form X of the upper half falls."""
+    n = len(column)
+    parts: dict[Expr, fmpq_mat] = {}  # Hᵀ = Σ term·part, and each part is rational.
+    for i, k in itertools.product(range(2 * n), repeat=2):
+        for term, w in exact[i][k].terms.items() if sign(exact[i][k]) != 0 else ():
+            if term not in parts:
+                parts[term] = fmpq_mat(2 * n, 2 * n)
+            parts[term][k, i] = fmpq(*w.as_integer_ratio())
+    rows = [[fmpq(int(i == j)) for i in range(n)] + [fmpq(*c.as_integer_ratio()) for c in column]]
+    size = 0
+    while size < len(rows) <= n:
+        images = [image for part in parts.values() for image in (fmpq_mat(rows) * part).tolist()]
+        echelon, rank = fmpq_mat(rows + images).rref()
+        size, rows = len(rows), echelon.tolist()[:rank]
+    upper = arb_mat([row[:n] for row in rows])
+    rates = arb_mat(h.tolist()[:n]) * arb_mat(rows).transpose()
+    return len(rows) == size and is_positive_definite(-upper * x * rates)
+
+
+def _bracket(h: arb_mat, p: arb_mat) -> tuple[arb_mat, arb_mat]:
     """A centre and a spread, with P strictly between centre - spread and centre + spread."""
-    from scipy.linalg import solve_continuous_lyapunov
+    from scipy.linalg import matrix_balance, solve_continuous_lyapunov
+
+    n, rows = p.nrows(), h.tolist()
+    a, minus_g, minus_q = (
+        arb_mat([row[k : k + n] for row in rows[i : i + n]]) for i, k in ((0, 0), (0, n), (n, 0))
+    )
 
     def flow(x: arb_mat, at: arb_mat) -> arb_mat:
-        half = x * (a - g * at)
+        half = x * (a + minus_g * at)
         return half + half.transpose()
 
     def residual(x: arb_mat) -> arb_mat:
-        return flow(x, x) + x * g * x + q
+        return flow(x, x / 2) - minus_q
 
     def corrected(x: arb_mat, at: arb_mat, error: arb_mat) -> arb_mat:
-        x = x + arb_mat(solve_continuous_lyapunov(_floats(a - g * at).T, -_floats(error)).tolist())
+        unit = _size(error).mid() + arb(2) ** -9999
+        loop, right = (np.array(m.tolist(), dtype=float) for m in (a + minus_g * at, error / unit))
+        loop, (d, _) = matrix_balance(loop, permute=False, separate=True)
+        step = solve_continuous_lyapunov(loop.T, right * np.outer(d, d)) / np.outer(d, d)
+        x = x - arb_mat(step.tolist()) * unit
         return ((x + x.transpose()) / 2).mid()
 
-    identity = x = _diagonal([1] * p.nrows())
-    for _ in range(8):
+    identity = x = arb_mat(np.eye(n).tolist())
+    for _ in range(ctx.prec // 40):
         p = corrected(p, p, residual(p))
         x = corrected(x, p, flow(x, p) + identity)
     # R(P ± εX) is about R(P) ∓ εI. The second term keeps ε above the rounding errors.
-    spread = (x * (4 * _size(residual(p)) + (_size(p) + 1e-300) / _size(x) * 1e-50)).mid()
+    floor = (_size(p) + 1e-300) / _size(x) / 2 ** (ctx.prec * 2 // 3)
+    spread = (x * (4 * _size(residual(p)) + floor)).mid()
     facts = (spread, -flow(spread, p + spread), residual(p - spread), -residual(p + spread))
     if not all(map(is_positive_definite, facts)):
         raise ArithmeticError
@@ -82,9 +181,10 @@ def _size(matrix: arb_mat) -> arb:
     return sum(map(abs, matrix.entries()), arb(0))
 
 
-def _diagonal(entries: Sequence[arb | int]) -> arb_mat:
-    return arb_mat([[x * (i == j) for j in range(len(entries))] for i, x in enumerate(entries)])
+def _ends(x: arb) -> tuple[Fraction, Fraction]:
+    (m, e), (k, f) = x.lower().man_exp(), x.upper().man_exp()
+    return int(m) * Fraction(2) ** int(e), int(k) * Fraction(2) ** int(f)
 
 
-def _floats(matrix: arb_mat) -> Floats:
-    return np.array([[float(entry) for entry in row] for row in matrix.tolist()])
+def _simplest(lo: Fraction, hi: Fraction) -> Fraction:
+    return lo.limit_denominator(math.isqrt(int(1 / (hi - lo + Fraction(1, 2**6000))) // 4) + 1)

@@ -235,7 +235,8 @@ class Translator:
         rates = [term.expr for term in self._all_dynamics().values()]
         a, b = ([substitute(row, point) for row in jacobian(rates, v)] for v in (states, inputs))
         try:
-            matrix = self.matrices[self._places[node]] = lqr.riccati(a, b, q, r)
+            matrix = lqr.riccati(a, b, lqr.diagonal(q), lqr.diagonal(r))
+            self.matrices[self._places[node]] = matrix
         except lqr.NoRiccatiSolution as failure:
             message = f"`lqr` has no solution: {failure}"
             raise error(node.span, message, "check the equilibrium and the weights") from None

@@ -15,6 +15,8 @@ CASES = {
     "pair_only_clf": ("pair", {}, "partial", ""),
     "softmax": ("softmax", {"limit": "pi/2"}, "proved", ""),
     "empty": ("empty", {}, "refuted", "contained"),
+    "lqr_noise": ("lqr_noise", {}, "proved", ""),
+    "lqr_ties": ("lqr_ties", {}, "proved", ""),
     "solver": ("solver", {}, "conditional", "fails"),
 }
 

@@ -44,10 +44,11 @@ def test_independent_subsystems_get_exact_zeros():
 @pytest.mark.parametrize("seed", range(10))
 def test_random_systems_meet_the_riccati_equation(seed):
     rng = np.random.default_rng(seed)
-    a, b, q, r = rng.normal(size=(4, 4)), rng.normal(size=(4, 2)), rng.random(4), 1 + rng.random(2)
+    a, b, q, r = (rng.normal(size=size) for size in ((4, 4), (4, 2), (4, 4), (2, 2)))
+    q, r = (m + m.T + 9 * np.eye(len(m)) for m in (q, r))
     p = np.array(riccati(*(np.vectorize(const)(m).tolist() for m in (a, b, q, r))), dtype=float)
-    gram = b / r @ b.T
-    assert np.abs(a.T @ p + p @ a - p @ gram @ p + np.diag(q)).max() < 1e-10 * np.abs(p).max() ** 2
+    gram = b @ np.linalg.solve(r, b.T)
+    assert np.abs(a.T @ p + p @ a - p @ gram @ p + q).max() < 1e-10 * np.abs(p).max() ** 2
     assert np.linalg.eigvals(a - gram @ p).real.max() < 0
     assert (p == p.T).all()
 
