@@ -9,6 +9,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from clbf.checker.arithmetic.environment import require_ieee_floats
 from clbf.checker.arithmetic.expr import ZERO, number
 from clbf.checker.certificate import (
     Certificate,
@@ -51,6 +52,7 @@ def replay(
 
     Bundles of leaves are handed to `submit`, if it is given, a few for each worker at a time.
     """
+    require_ieee_floats()
     cause = "the certificate was made for a spec with another meaning"
     require(certificate.fingerprint == spec.fingerprint(), "fingerprint", cause)
     with _at(spec.source.name):
@@ -138,6 +140,7 @@ def _at(place: str) -> Iterator[None]:
 
 
 def _first_failure(tasks: Iterable[tree.Task]) -> Invalid | None:
+    require_ieee_floats()
     return next(filter(None, (task() for task in tasks)), None)
 
 

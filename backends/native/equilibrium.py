@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from flint import arb, arb_mat, ctx
+from flint import arb, arb_mat
 
 from clbf.backends.native.heuristics.coordinates import Frame
 from clbf.backends.native.input_set import eliminate_fixed_inputs
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient, jacobian
+from clbf.compiler.symbolic.environment import working_precision
 from clbf.compiler.symbolic.expr import substitute
 from clbf.compiler.symbolic.float_evaluation import Floats
 
@@ -43,7 +44,7 @@ def neighbourhood(goal: Goal) -> Floats | None:
 
 
 def analyse(goal: Goal, frame: Frame) -> Local:
-    with ctx.workprec(_PRECISION), np.errstate(all="ignore"):
+    with working_precision(_PRECISION), np.errstate(all="ignore"):
         return _Argument(goal, frame).search()
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 
-from flint import arb, arb_mat, ctx, fmpq
+from flint import arb, arb_mat, fmpq
 
+from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.arithmetic.expr import Expr, fold
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.arithmetic.zero_test import is_zero
@@ -44,7 +45,7 @@ def enclose(
             value = _OPERATIONS[node.op](*args)
         return value if value.is_finite() else arb.nan()
 
-    with ctx.workprec(precision):
+    with working_precision(precision):
         return fold(roots, rule)
 
 

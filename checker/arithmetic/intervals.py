@@ -9,9 +9,10 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from flint import arb, ctx
+from flint import arb
 from numpy.typing import NDArray
 
+from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.certificate import Floats
 
 EPS, TINY = 2.0**-52, 2.0**-1000
@@ -76,6 +77,7 @@ def outward(lo: Any, hi: Any) -> Interval:
     return Interval(np.nextafter(lo, -np.inf), np.nextafter(hi, np.inf))
 
 
+@working_precision(53)
 def from_balls(balls: Iterable[arb]) -> Interval:
     ends = [
         (float(x.lower()), float(x.upper())) if x.is_finite() else (math.nan,) * 2 for x in balls
@@ -94,7 +96,7 @@ def _from_arb(function: Callable[[arb], arb], x: Floats) -> Interval:
 def _expansion(function: str, centre: float) -> Floats:
     """Taylor coefficients of exp, sin or cos, and those of a bound on all errors of their use."""
     rows = []
-    with ctx.workprec(128):
+    with working_precision(128):
         for k in range(_DEGREE + 1):
             # The last is Lagrange's remainder, which is taken anywhere within a step.
             x = arb(centre, 1 / _GRID if k == _DEGREE else 0)

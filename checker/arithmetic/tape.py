@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from clbf.checker.arithmetic.ball_arithmetic import ball, enclose
+from clbf.checker.arithmetic.environment import require_ieee_floats
 from clbf.checker.arithmetic.expr import Expr, fold, variable
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.arithmetic.intervals import Interval, from_balls
@@ -45,6 +46,7 @@ class Program:
 
     def __call__(self, variables: Floats) -> Floats:
         """From the models of the variables to those of the roots, each (fields, nodes, boxes)."""
+        require_ieee_floats()
         models, start = self._models, variables.shape[1]
         nodes = np.empty((models.fields, self._count, variables.shape[2]))
         end = start + self._constants.shape[1]

@@ -15,6 +15,7 @@ import numpy as np
 from flint import arb, arb_mat, ctx, fmpq, fmpq_mat
 
 from clbf.checker.arithmetic.ball_arithmetic import ball, enclose, is_positive_definite, sign
+from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.arithmetic.expr import ZERO, Expr
 from clbf.checker.certificate import Matrix
 
@@ -75,7 +76,7 @@ def _enclosures(hamiltonian: _Constants, start: Matrix) -> Iterator[tuple[_Range
     needs its column exactly."""
     n = len(start)
     for precision in (320, 1280, 5120):
-        with ctx.workprec(precision), warnings.catch_warnings(action="ignore"):
+        with working_precision(precision), warnings.catch_warnings(action="ignore"):
             h = arb_mat([enclose(row, precision=precision) for row in hamiltonian])
             try:
                 p, spread = _bracket(h, arb_mat([[ball(x) for x in row] for row in start]))

@@ -7,9 +7,10 @@ For every admissible u, Σ λ·row is at least Σ λ·a + Σ ν·c + q·u, and t
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
-from flint import arb, ctx
+from flint import arb
 
 from clbf.checker.arithmetic.ball_arithmetic import PRECISION, ball, enclose, is_below_zero, sign
+from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.arithmetic.expr import (
     ZERO,
     Expr,
@@ -98,7 +99,7 @@ class _Region:
         self._moves = moves
         self._fixed = {name: value for name, value in centre.items() if name not in moves}
         self._centre = dict(zip(centre, enclose(list(centre.values())), strict=True))
-        with ctx.workprec(PRECISION):
+        with working_precision(PRECISION):
             self._hull = {
                 name: self._centre[name] + arb(0, 1) * ball(Fraction(sum(map(abs, steps))))
                 for name, steps in moves.items()

@@ -7,7 +7,7 @@ f = J·[T; K]·z, each for some H and J within the ranges of the Hessian and the
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from flint import arb, arb_mat, ctx
+from flint import arb, arb_mat
 
 from clbf.checker.arithmetic.ball_arithmetic import (
     PRECISION,
@@ -16,6 +16,7 @@ from clbf.checker.arithmetic.ball_arithmetic import (
     is_positive_definite,
     sign,
 )
+from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.arithmetic.expr import Expr, gradient, inner, number, substitute, variable
 from clbf.checker.certificate import Floats, Tree, require
 from clbf.checker.frontend.elaborate_statements import System
@@ -47,7 +48,7 @@ def check(system: System, goal: Goal, free: FreeInputs, tree: Tree, radii: Float
     box = dict(zip(point, enclose(list(point.values()), z), strict=True))
     defined = all(value.is_finite() for value in enclose([v, *slopes, *field], box))
     require(defined, _RULE, "V or the flow is not defined on all of the box")
-    with ctx.workprec(PRECISION):
+    with working_precision(PRECISION):
         frame = arb_mat(law[:n])
         left = (_jacobian(slopes, goal.states, box) * frame).transpose()
         right = -_jacobian(field, list(rest), box) * arb_mat(law) if flows else frame

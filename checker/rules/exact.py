@@ -4,9 +4,8 @@ import math
 from fractions import Fraction
 from typing import Any
 
-from flint import ctx
-
 from clbf.checker.arithmetic.ball_arithmetic import PRECISION, enclose, is_below_zero
+from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.arithmetic.expr import ONE, Expr, fold, number, substitute
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.certificate import require
@@ -68,7 +67,7 @@ def _constant(expr: Expr) -> Range:
     if not abs(value) < 1e308:
         return _ALL
     # Both ends move outward to the grid of 2⁻¹¹⁰⁰, which holds every float.
-    with ctx.workprec(PRECISION):
+    with working_precision(PRECISION):
         lo, hi = (value * 2**1100).lower().floor(), (value * 2**1100).upper().ceil()
     return Fraction(int(lo.unique_fmpz()), 2**1100), Fraction(int(hi.unique_fmpz()), 2**1100)
 

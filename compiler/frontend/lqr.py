@@ -12,6 +12,7 @@ import numpy as np
 from flint import arb, arb_mat, ctx, fmpq, fmpq_mat
 
 from clbf.compiler.symbolic.ball_arithmetic import enclose, sign
+from clbf.compiler.symbolic.environment import working_precision
 from clbf.compiler.symbolic.expr import ONE, ZERO, Expr, combination, inner, linear_form
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.compiler.symbolic.work_limit import spend
@@ -42,10 +43,10 @@ def riccati(a: Constants, b: Constants, q: Constants, r: Constants) -> Matrix:
         b, r = [[ZERO] for _ in a], [[ONE]]
     _eliminate("Q", q, [[] for _ in q], definite=False)
     reduced = _eliminate("R", r, list(zip(*b, strict=True)), definite=True)
-    with warnings.catch_warnings(action="ignore"), ctx.workprec(_PRECISIONS[0]):
+    with warnings.catch_warnings(action="ignore"), working_precision(_PRECISIONS[0]):
         p, size = _start(a, b, q, r), range(len(q))
         for precision in _PRECISIONS:
-            with ctx.workprec(precision):
+            with working_precision(precision):
                 big_a, big_b, big_q, big_r = (_balls(m) for m in (a, b, q, r))
                 gram = big_b * big_r.inv(nonstop=True) * big_b.transpose()
                 p, error = _refined(big_a, gram, big_q, p)

@@ -8,6 +8,7 @@ from flint import arb
 
 from clbf.compiler.ir.query import Variable
 from clbf.compiler.symbolic import ball_arithmetic
+from clbf.compiler.symbolic.environment import DOUBLE, working_precision
 from clbf.compiler.symbolic.expr import Expr, const, linear_form, rebuild, topological, var
 from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 
@@ -77,6 +78,7 @@ def _product(left: Range, right: Range) -> Range:
     return min(corners), max(corners)
 
 
+@working_precision(DOUBLE)
 def _image(node: Expr, lo: float, hi: float) -> Range:
     """The range of a power or a function, from that of its argument."""
     function = rebuild(node, [var("x")])

@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
-from flint import arb, ctx, fmpq
+from flint import arb, fmpq
 
+from clbf.compiler.symbolic.environment import DOUBLE, working_precision
 from clbf.compiler.symbolic.expr import Expr, fold
 from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 from clbf.compiler.symbolic.zero_test import is_zero
@@ -42,7 +43,7 @@ def enclose(
                 return _power(args[0], node.data)
         return FUNCTIONS[node.op].on_balls(*args)
 
-    with ctx.workprec(precision):
+    with working_precision(precision):
         return [value if value.is_finite() else arb.nan() for value in fold(roots, rule)]
 
 
@@ -59,6 +60,7 @@ def approximate(constant: Expr) -> float:
     return approximate_all([constant])[0]
 
 
+@working_precision(DOUBLE)
 def approximate_all(constants: Sequence[Expr]) -> list[float]:
     return [float(value.mid()) if _is_sharp(value) else math.nan for value in refined(constants)]
 
@@ -76,6 +78,7 @@ def refined(constants: Sequence[Expr]) -> list[arb]:
     return values
 
 
+@working_precision(DOUBLE)
 def float_bounds(constant: Expr) -> tuple[float, float]:
     """Floats below and above a constant; both are the constant where it is a float."""
     value = refined([constant])[0]

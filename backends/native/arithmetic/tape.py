@@ -11,6 +11,7 @@ import numpy as np
 from clbf.backends.native.arithmetic import taylor
 from clbf.backends.native.arithmetic.intervals import PAD, RULES, TINY, power
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
+from clbf.compiler.symbolic.environment import require_ieee_floats
 from clbf.compiler.symbolic.expr import ONE, ZERO, Expr, topological, var
 from clbf.compiler.symbolic.float_evaluation import Floats, nearest_float
 from clbf.compiler.symbolic.functions import FUNCTIONS, KINKS, SELECTIONS, Kink
@@ -41,6 +42,7 @@ class Program:
 
     @np.errstate(all="ignore")
     def __call__(self, variables: Floats) -> Floats:
+        require_ieee_floats()
         over = self._basis
         registers = over.empty(self._registers, variables.shape[2])
         start = len(self._constants) + len(variables)
@@ -80,6 +82,7 @@ class Tape:
 
     @np.errstate(all="ignore")
     def _states(self, lo: Floats, hi: Floats) -> Floats:
+        require_ieee_floats()
         # ξ is defined by z = (lo + hi)/2 + ξ·(hi - lo)/2 in exact arithmetic.
         least, most = self._origin
         magnitude = np.abs(least) + np.abs(self._frame) @ (np.maximum(-lo, hi) + TINY)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from flint import arb_mat, ctx
+from flint import arb_mat
 
 from clbf.backends.native.normal_form import NormalForm
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient, jacobian
+from clbf.compiler.symbolic.environment import working_precision
 from clbf.compiler.symbolic.expr import Expr, const, inner, linear_form, topological
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 
@@ -49,7 +50,7 @@ def choose_frame(normal: NormalForm) -> Frame:
         found = _ellipsoid(normal, box) if len(goal.domain) > 1 else None
     if found is not None:
         matrix, centre = found
-        with ctx.workprec(ball_arithmetic.PRECISION):
+        with working_precision(ball_arithmetic.PRECISION):
             domain = [[a.union(b)] for a, b in map(ball_arithmetic.enclose, offsets)]
             image = (arb_mat(matrix.tolist()).inv() * arb_mat(domain)).entries()
         root = np.array([(float(z.lower()), float(z.upper())) for z in image]).T

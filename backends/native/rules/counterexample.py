@@ -14,7 +14,7 @@ as the saddle behind an obstacle in a system without drift.
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
-from flint import arb, ctx
+from flint import arb
 
 from clbf.backends.evidence import Counterexample
 from clbf.backends.native.rules.exact import denials
@@ -22,6 +22,7 @@ from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.sets import Interval, Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import affine_parts, jacobian
+from clbf.compiler.symbolic.environment import working_precision
 from clbf.compiler.symbolic.expr import (
     Expr,
     call,
@@ -85,7 +86,7 @@ class FarkasCondition:
 
     def holds(self, witness: Counterexample) -> bool:
         assert witness.unbounded == self.unbounded
-        with ctx.workprec(ball_arithmetic.PRECISION):
+        with working_precision(ball_arithmetic.PRECISION):
             fixed, moving, centre, around = self._place(witness)
             # Substitution may cancel a term that is undefined, so every subterm is enclosed.
             atoms = [atom.expr for atom in (*self._goal.premises, *self._goal.rows)]
@@ -99,7 +100,7 @@ class FarkasCondition:
 
     def respects(self, witness: Counterexample, guard: Goal) -> bool:
         """Whether a goal of `defined`, which may fail elsewhere, holds at the counterexample."""
-        with ctx.workprec(ball_arithmetic.PRECISION):
+        with working_precision(ball_arithmetic.PRECISION):
             fixed, _, _, around = self._place(witness)
             reasons = [*guard.rows, *(denial for p in guard.premises for denial in denials(p))]
             return any(_meets(atom, fixed, around) for atom in reasons)

@@ -18,6 +18,7 @@ from clbf.compiler.ir.query import Query, QueryRewriter, Variable
 from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient
+from clbf.compiler.symbolic.environment import DOUBLE, working_precision
 from clbf.compiler.symbolic.expr import Expr, call, const, var
 from clbf.compiler.symbolic.functions import ALGEBRAIC, FUNCTIONS
 
@@ -100,6 +101,7 @@ def _bands(function: str, start: Fraction, end: Fraction, pieces: int) -> tuple[
     return tuple(bands)
 
 
+@working_precision(DOUBLE)
 def _band(function: str, start: Fraction, end: Fraction) -> _Band:
     value = call(function, var("x"))
     (curvature,) = gradient(gradient(value, ["x"])[0], ["x"])
