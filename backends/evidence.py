@@ -77,6 +77,28 @@ class Counterexample:
         ]
 
 
+@dataclass(frozen=True, eq=False)
+class TubeProof:
+    """From each witnessed leaf, u = inputs·(1, x), held for a period, keeps every h below 1."""
+
+    tree: TreeProof
+    """Its `multipliers` have three rows for each barrier."""
+    tolerance: Floats
+    """Each state may be so far from the point of the leaf, and from the x of the law."""
+    halvings: int
+    """The range of each disturbance is cut into 2 to the power of so many cells."""
+
+
+@dataclass(frozen=True, eq=False)
+class Escape:
+    """A state of C from which every admissible input, held, lets some run leave C in time."""
+
+    state: tuple[Fraction, ...]
+    tree: TreeProof
+    """Of the free inputs. The `inputs` of a leaf are a duration and a constant disturbance."""
+    steps: int
+
+
 @dataclass(frozen=True)
 class SolverAnswer:
     """An external solver said `unsat` to each query. That is its word, and no proof."""
@@ -88,4 +110,4 @@ class SolverAnswer:
     """The SHA-256 of each query."""
 
 
-Evidence: TypeAlias = ExactProof | TreeProof | Counterexample | SolverAnswer
+Evidence: TypeAlias = ExactProof | TreeProof | Counterexample | SolverAnswer | TubeProof | Escape

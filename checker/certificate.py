@@ -76,7 +76,21 @@ class Solver:
     queries: tuple[str, ...]
 
 
-Evidence: TypeAlias = Exact | Tree | Counterexample | Solver
+@dataclass(frozen=True, eq=False)
+class Tubes:
+    tree: Tree
+    tolerance: Floats
+    halvings: int
+
+
+@dataclass(frozen=True, eq=False)
+class Escape:
+    state: tuple[Fraction, ...]
+    tree: Tree
+    steps: int
+
+
+Evidence: TypeAlias = Exact | Tree | Counterexample | Solver | Tubes | Escape
 
 
 @dataclass(frozen=True)
@@ -219,6 +233,16 @@ def _solver(fields: dict[str, Any], _: _Arrays) -> Solver:
     return Solver(solver, version, encoding, queries)
 
 
+def _tubes(fields: dict[str, Any], arrays: _Arrays) -> Tubes:
+    tree = _tree(_typed(fields["tree"], dict), arrays)
+    return Tubes(tree, arrays.next(fields, "tolerance", 1), _typed(fields["halvings"], int))
+
+
+def _escape(fields: dict[str, Any], arrays: _Arrays) -> Escape:
+    tree = _tree(_typed(fields["tree"], dict), arrays)
+    return Escape(_each(_rational, fields["state"]), tree, _typed(fields["steps"], int))
+
+
 class Kind(NamedTuple):
     """A kind of evidence: its class, the version that brought it, and its reader."""
 
@@ -232,6 +256,8 @@ KINDS = {
     "tree": Kind(Tree, 1, _tree),
     "counterexample": Kind(Counterexample, 1, _counterexample),
     "solver": Kind(Solver, 1, _solver),
+    "tubes": Kind(Tubes, 2, _tubes),
+    "escape": Kind(Escape, 2, _escape),
 }
 """By the `rule` that the header gives."""
 

@@ -32,6 +32,18 @@ class Puncture(NamedTuple):
     dynamics: Sequence[Expr] | None
 
 
+class Hold(NamedTuple):
+    """The input, held, must keep the first so many premises true, or until an assumption fails."""
+
+    period: Expr
+    dynamics: Sequence[Expr]
+    barriers: int
+    assumptions: Sequence[Expr] = ()
+    """Each is at most 0 for as long as anything is owed."""
+    seams: Sequence[Factor] = ()
+    """The periodic states at whose ends an expression must be wrapped."""
+
+
 FALSE = Atom(ZERO)
 JUMPS = ("switch", "piece")
 
@@ -53,6 +65,8 @@ class Goal:
     """Whether the obligation needs it to be false."""
     disturbances: Sequence[Factor] = ()
     """Intervals and balls. There are none if no row holds a disturbance."""
+    hold: Hold | None = None
+    """What is demanded in the place of the rows."""
 
     @property
     def features(self) -> set[str]:

@@ -14,15 +14,17 @@ from clbf.checker.arithmetic.expr import ZERO, number
 from clbf.checker.certificate import (
     Certificate,
     Counterexample,
+    Escape,
     Exact,
     Invalid,
     Solver,
     Tree,
+    Tubes,
     require,
 )
 from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.obligations import Goal, Obligation, obligations
-from clbf.checker.rules import counterexample, exact, tree
+from clbf.checker.rules import counterexample, escape, exact, tree, tube
 from clbf.grammar.syntax import Spec
 
 Submit = Callable[[tree.Task], Future[Invalid | None]]
@@ -33,6 +35,8 @@ _RULES: dict[type, Callable[[System, Goal, Any], Iterable[tree.Task] | None]] = 
     Tree: tree.check,
     Counterexample: lambda system, goal, witness: counterexample.check(goal, system.rest, witness),
     Solver: lambda system, goal, word: require(word.queries, "solver", "it names no query"),
+    Tubes: tube.check,
+    Escape: lambda system, goal, runs: escape.check(goal, runs),
 }
 """For each kind of evidence. A rule raises `Invalid`, and may leave tasks that must pass too."""
 
@@ -118,13 +122,16 @@ def _needs(system: System, certificate: Certificate) -> dict[str, list[Goal]]:
 def _supports(certificate: Certificate, goal: Goal) -> bool | None:
     """Whether the goal's evidence, if there is any, is of a kind that speaks for its obligation."""
     evidence = certificate.goals.get(goal.name)
-    return None if evidence is None else isinstance(evidence, Counterexample) == goal.negated
+    refutes = isinstance(evidence, Counterexample | Escape)
+    return None if evidence is None else refutes == goal.negated
 
 
 def _check(system: System, goal: Goal, certificate: Certificate) -> Iterator[tree.Task]:
     evidence = certificate.goals[goal.name]
     with _at(goal.name):
-        unknown = " or ".join(sorted(goal.features))
+        fits = isinstance(evidence, Tubes | Escape) == bool(goal.hold)
+        require(fits, "obligations", "`tubes` and `escape` are the evidence for a held input")
+        unknown = "" if goal.hold else " or ".join(sorted(goal.features))
         require(not unknown, "obligations", f"no rule takes a goal with {unknown}")
         yield from _RULES[type(evidence)](system, goal, evidence) or ()
 

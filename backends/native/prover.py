@@ -35,7 +35,7 @@ _SHELL = 4.0
 class Native:
     max_boxes: float = math.inf
     """A limit on the work that, unlike a deadline, gives the same answer in every run."""
-    features: ClassVar[frozenset[Feature]] = frozenset()
+    features: ClassVar[frozenset[Feature]] = frozenset([Feature.HOLD])
 
     @property
     def name(self) -> str:
@@ -47,9 +47,14 @@ class Native:
         )
 
     def decide(self, goal: Goal, request: Request) -> Outcome:
-        if refused := refusal(self, goal):
+        if not goal.hold and (refused := refusal(self, goal)):
             return refused
         try:
+            if goal.hold:
+                from clbf.backends.native.sampled.search import SampledSearch
+
+                with np.errstate(all="ignore"):
+                    return SampledSearch(goal, request, self.max_boxes, _NAME).decide()
             if holds_exactly(goal):
                 return Outcome(Verdict.VERIFIED, _NAME, ExactProof())
             if all(interval.is_point for interval in goal.domain):

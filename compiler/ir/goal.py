@@ -5,6 +5,7 @@ from enum import StrEnum
 from functools import cached_property
 from typing import Literal, TypeAlias
 
+from clbf.compiler.ir.hold import Hold
 from clbf.compiler.ir.sets import InputSet, Interval
 from clbf.compiler.symbolic.expr import Expr, topological
 from clbf.compiler.symbolic.printing import show, show_all
@@ -103,6 +104,8 @@ class Goal:
     kind: GoalKind = field(default=GoalKind.CLAIM, compare=False)
     in_band: bool = field(default=False, compare=False)
     """Whether its first two premises are h <= 1 and h >= 1 - band."""
+    hold: Hold | None = None
+    """What is demanded in the place of the rows. Those are then 0 < 0, which nothing proves."""
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -115,6 +118,7 @@ class Goal:
         roots = [*(atom.expr for atom in (*self.premises, *rows, *conditions)), *inputs.constraints]
         for case in (self.puncture.cases or (self.puncture,)) if self.puncture else ():
             roots += [case.lyapunov, *(case.dynamics or ())]
+        roots += self.hold.dynamics if self.hold else ()
         operations = {node.op for node in topological(roots)}
         weak = any(row.relation != "<" for row in rows)
         used = {
@@ -123,6 +127,7 @@ class Goal:
             Feature.MOVING_FACES: inputs.moves,
             Feature.WEAK_ROWS: weak and (len(rows) > 1 or inputs.factors),
             Feature.SWITCHES: operations & {"switch", "piece"},
+            Feature.HOLD: self.hold,
         }
         return frozenset(feature for feature, present in used.items() if present)
 
@@ -134,6 +139,9 @@ class Goal:
         for row in self.rows:
             text, when = next(rest), " and ".join(next(rest) for _ in row.when)
             rows.append(f"{text} when {when}" if when else text)
+        if self.hold:
+            kept = " and ".join(premises[: self.hold.barriers])
+            rows = [f"{kept} at all times up to {show(self.hold.period)}, with the input held"]
         if self.puncture:
             premises.append(f"the state is not ({', '.join(map(show, self.equilibrium.state))})")
         body = [

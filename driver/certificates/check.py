@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from clbf.backends.executors import Executor, InProcess
-from clbf.checker.certificate import Certificate, Invalid, Solver, Tree, read
+from clbf.checker.certificate import Certificate, Escape, Invalid, Solver, Tree, Tubes, read
 from clbf.checker.replay import Finding, replay
 from clbf.grammar.diagnostics import printable
 from clbf.grammar.syntax import Spec
@@ -138,6 +138,7 @@ def _summary(
     leaves, taken, renewed = 0, set(), set()
     for goal in finding.goals:
         evidence, answer = certificate.goals[goal], answers.get(goal)
+        evidence = evidence.tree if isinstance(evidence, Tubes | Escape) else evidence
         if isinstance(evidence, Tree):
             leaves += len(evidence.nodes) - len(evidence.cuts)
         elif isinstance(evidence, Solver) and answer and not answer.doubt:

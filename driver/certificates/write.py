@@ -21,6 +21,8 @@ _RULES: dict[type, str] = {
     evidence.TreeProof: "tree",
     evidence.Counterexample: "counterexample",
     evidence.SolverAnswer: "solver",
+    evidence.TubeProof: "tubes",
+    evidence.Escape: "escape",
 }
 """Each kind of evidence has the same fields as its twin in the checker's `KINDS`."""
 

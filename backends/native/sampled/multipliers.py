@@ -1,0 +1,121 @@
+"""Chooses the multipliers that close a box, and where to cut one that stays open."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clbf.backends.native.arithmetic.intervals import TINY
+from clbf.backends.native.arithmetic.taylor import CENTRE, HI, LINEAR, REMAINDER, TaylorModels
+from clbf.backends.native.sampled.tubes import Enclosure, Flags, Rise, excess
+from clbf.compiler.symbolic.float_evaluation import Floats
+
+MIDDLE, END, RATES = range(3)
+"""The three kinds of row of each barrier."""
+
+
+@dataclass(frozen=True)
+class Attempt:
+    closed: Flags
+    multipliers: Floats
+    """(3·barriers, premises, boxes)."""
+    worth: Floats
+    """What is gained by a cut along each variable, as shares of what keeps a box open."""
+    vague: Floats
+    """The share that is due to remainders, and so to no variable in particular."""
+    excess: Floats
+
+
+class _Row:
+    """One kind of row, in all its cells and cases, with the best multipliers found so far."""
+
+    def __init__(
+        self, over: TaylorModels, rows: Floats, applies: Flags, premises: Floats, least: Floats
+    ) -> None:
+        self._over, self._rows, self._applies, self._least = over, rows, applies, least
+        self._premises = np.tile(premises, (len(rows) // len(premises), 1, 1, 1))
+        count = rows.shape[2]
+        self.multipliers = np.repeat(least[:, None], count, axis=1)
+        self.excess = np.full(count, np.inf)
+        self.quadratic = np.zeros((over.terms, count))
+        self.remainder = np.full(count, np.inf)
+        self._try(np.arange(count), self.multipliers)
+
+    def _try(self, boxes: np.ndarray, multipliers: Floats) -> None:
+        rows = self._rows[..., boxes]
+        bounds, quadratics = excess(self._over, rows, self._premises[..., boxes], multipliers)
+        bounds = np.where(self._applies[:, boxes], bounds, -np.inf)
+        better = np.nonzero(bounds.max(0) < self.excess[boxes])[0]
+        worst, chosen = bounds.argmax(0)[better], boxes[better]
+        self.excess[chosen], self.multipliers[:, chosen] = (
+            bounds[worst, better],
+            multipliers[:, better],
+        )
+        self.quadratic[:, chosen] = quadratics[worst, :, better].T
+        self.remainder[chosen] = rows[worst, REMAINDER, better]
+
+    def improve(self, wanted: Flags) -> None:
+        """For one premise after another: least squares, and then steps that shrink."""
+        for index, least in enumerate(self._least):
+            premise = self._premises[0, index]
+            active = wanted & np.isfinite(self.excess) & ((premise[HI] > 0) | (least < 0))
+            slopes = premise[LINEAR:]
+            norm = (slopes * slopes).sum(0) + TINY
+            shift = (self.quadratic[1:] * slopes).sum(0) / norm
+            rest = self.quadratic[1:] - shift * slopes
+            step = np.sqrt((rest * rest).sum(0) / norm)
+            for change in (shift, *(sign * step / 2**k for k in range(3) for sign in (1, -1))):
+                boxes = np.nonzero(active & (self.excess >= 0) & np.isfinite(change))[0]
+                if len(boxes):
+                    trial = self.multipliers[:, boxes]
+                    trial[index] = np.maximum(trial[index] + change[boxes], least)
+                    self._try(boxes, trial)
+
+
+def attempt(over: TaylorModels, enclosure: Enclosure, period: float) -> Attempt:
+    cells, premises, _, count = enclosure.premises.shape
+    multipliers = np.zeros((3 * len(enclosure.rises), premises, count))
+    closed, worst = enclosure.valid.copy(), np.full(count, -np.inf)
+    worth, vague = np.zeros((over.n, count)), np.ones(count)
+    for index, rise in enumerate(enclosure.rises):
+        # The barrier's own premise may count against the row: h can rise by all that it lacks of 1.
+        least = np.where(np.arange(premises) == index, -(1 - 2.0**-40) / period, 0)
+        rows = _rows(over, rise, enclosure, least, cells)
+        second = rise.smooth & (np.maximum(rows[MIDDLE].excess, rows[END].excess) < 0)
+        holds = rise.clear | second | (rows[RATES].excess < 0)
+        closed &= holds
+        for kind, row in enumerate(rows):
+            used = (second if kind != RATES else ~second) & ~rise.clear
+            multipliers[3 * index + kind] = np.where(used, row.multipliers, 0)
+            blamed = ~holds & (rise.smooth != (kind == RATES)) & (row.excess > worst)
+            gains = _variation(over, row.quadratic)
+            total = gains.sum(0) + 2 * row.remainder + TINY
+            level = _variation(over, enclosure.premises[0, index, CENTRE:])
+            worth = np.where(blamed, gains / total + level / (level.sum(0) + TINY) / 4, worth)
+            vague = np.where(blamed, 1 - gains.sum(0) / total, vague)
+            worst = np.where(blamed, row.excess, worst)
+    return Attempt(closed, multipliers, np.nan_to_num(worth), np.nan_to_num(vague, nan=1), worst)
+
+
+def _rows(
+    over: TaylorModels, rise: Rise, enclosure: Enclosure, least: Floats, cells: int
+) -> list[_Row]:
+    always = np.ones((cells, len(rise.clear)), dtype=bool)
+    middle, end, rates = (
+        _Row(over, models, applies, enclosure.premises, least)
+        for models, applies in (
+            (rise.middle, always),
+            (rise.end, always),
+            (rise.rates, np.repeat(rise.applies, cells, axis=0)),
+        )
+    )
+    wanted = ~rise.clear & (rates.excess >= 0)
+    end.improve(wanted & rise.smooth)
+    middle.improve(wanted & rise.smooth)
+    rates.improve(wanted & ~rise.smooth)
+    return [middle, end, rates]
+
+
+def _variation(over: TaylorModels, quadratic: Floats) -> Floats:
+    sizes = np.abs(quadratic)
+    total: Floats = sizes[1 : 1 + over.n] + over.incidence @ sizes[1 + over.n :]
+    return total

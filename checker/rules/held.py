@@ -1,0 +1,73 @@
+"""What the rules `tube` and `escape` share: the flow under a held input, and tubes around it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clbf.checker.arithmetic.expr import Expr, apply, substitute, variable
+from clbf.checker.arithmetic.intervals import TINY, Interval, point
+from clbf.checker.arithmetic.tape import Program
+from clbf.checker.arithmetic.taylor import Models, span
+from clbf.checker.certificate import Floats
+from clbf.checker.normal_form import free_inputs
+from clbf.checker.obligations import Goal
+
+Flags = NDArray[np.bool_]
+_PICARD_ROUNDS = 10
+
+
+class Held:
+    """The goal's dynamics in its free inputs. In `flow` a disturbance d is called `d earlier`."""
+
+    def __init__(self, goal: Goal) -> None:
+        assert goal.hold
+        self.hold, self.free = goal.hold, free_inputs(goal.inputs)
+        self.disturbances = [d for factor in goal.disturbances for d in factor.names]
+        dynamics = substitute(self.hold.dynamics, self.free.fixed)
+        self.field = dict(zip(goal.states, dynamics, strict=True))
+        self.flow = [self.renamed(self.wrapped(rate), "earlier") for rate in dynamics]
+        self.names = [*goal.states, *self.free.names, *(f"{d} earlier" for d in self.disturbances)]
+        self.levels = [premise.expr for premise in goal.premises[: self.hold.barriers]]
+        """Each h - 1."""
+        self.wraps: list[Expr] = []
+        """While none is positive, a state is within one turn of its range."""
+        for seam in self.hold.seams:
+            upper, lower = seam.constraints
+            self.wraps += [upper + (upper + lower), lower + (upper + lower)]
+
+    def renamed(self, expr: Expr, when: str) -> Expr:
+        return substitute([expr], {d: variable(f"{d} {when}") for d in self.disturbances})[0]
+
+    def wrapped(self, expr: Expr) -> Expr:
+        """Beyond an end of a periodic range, the state counts from the other end."""
+        for seam in self.hold.seams:
+            (x,), (upper, lower) = seam.names, seam.constraints
+            turn = -(upper + lower)
+            below, above = (substitute([expr], {x: variable(x) + s})[0] for s in (turn, -turn))
+            expr = apply("switch", -lower, below, expr, apply("switch", upper, expr, expr, above))
+        return expr
+
+
+def moved(over: Models, models: Floats, by: Interval) -> Floats:
+    terms = np.stack(np.broadcast_arrays(models, over.constant(by)), 1)
+    return over.combine(point(np.ones((2, 1, 1))), terms)
+
+
+def picard(
+    over: Models, flow: Program, start: Floats, others: Floats, duration: Floats | float
+) -> tuple[Floats, Flags]:
+    """Models that hold every run from `start` for the duration, and the boxes for which they do.
+
+    For as long as a run stays within W of its start, it has moved by a time times a mean of the
+    flow there. If all such moves lie inside W, it never reaches the edge of W.
+    """
+    moves, proved = point(np.zeros(start.shape[1:])), np.zeros(start.shape[2], dtype=bool)
+    for _ in range(_PICARD_ROUNDS):
+        slack = (moves.hi - moves.lo) / 8 + 64 * TINY
+        wider = Interval(moves.lo - slack, moves.hi + slack)
+        rates = span(flow(np.concatenate([moved(over, start, wider), others], 1)))
+        found = rates * Interval(0.0, duration)
+        moves = Interval(np.where(proved, moves.lo, found.lo), np.where(proved, moves.hi, found.hi))
+        proved |= ((found.lo > wider.lo) & (found.hi < wider.hi)).all(0)
+        if proved.all():
+            break
+    return moved(over, start, moves), proved
