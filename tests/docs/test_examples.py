@@ -1,66 +1,61 @@
 """Runs the examples of the README and the manual, page by page, and follows their links."""
 
 import re
-import shlex
-import shutil
 
 import pytest
-from click.testing import CliRunner
-from spec_texts import ROOT
+from doc_pages import FENCE, PAGES, agrees, corrected, refreshed, run
 
-import clbf
-from clbf.cli import main
-
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-NUMBER = re.compile(r"-?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?")
-
-
-def outline(line):
-    """Times and low digits differ among machines."""
-    return " ".join(NUMBER.sub("#", line).split())
-
-
-def agrees(shown, printed):
-    """A line of three dots stands for any lines."""
-    lines = [outline(line) for line in shown.splitlines() if line.strip()]
-    pattern = "".join(r"(?:.*\n)*" if line == "..." else re.escape(line) + "\n" for line in lines)
-    actual = "".join(outline(line) + "\n" for line in printed.splitlines() if line.strip())
-    return bool(re.fullmatch(pattern, actual))
+ROW = "cbf  verified  native  0.014  2,012"
+FALSE_PAGE = """```clbf
+# a.clbf
+state x in [0, 1]
+x' = x
+claim c: forall exists x < 1
+```
+```console
+$ clbf verify a.clbf
+...
+  at the state    x = 7
+...
+```
+"""
 
 
-def run_console(block):
-    for command, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", block, re.MULTILINE):
-        program, *arguments = shlex.split(command, comments=True)
-        assert program == "clbf"
-        done = CliRunner().invoke(main, arguments, prog_name="clbf", catch_exceptions=False)
-        if shown.strip():
-            assert agrees(shown, done.output), f"{command}\n{done.output}"
-        else:
-            assert done.exit_code == 0, f"{command}\n{done.output}"
+@pytest.mark.parametrize(
+    ("shown", "printed", "same"),
+    [
+        ("a  1.5\n...\nz", "a 1.5\nb\nc\nz", True),
+        (ROW, ROW.replace("0.014", "12.500"), True),
+        ("x = 1.567100009", "x = 1.567100012", True),
+        (ROW, ROW.replace("2,012", "2,013"), False),
+        (ROW, ROW.replace("verified", "refuted"), False),
+        ("α = 0.012811", "α = 0.012812", False),
+        ("x = 0.3", "x = -0.3", False),
+        ("a period of 0.05 s", "a period of 0.04 s", False),
+        ("a", "a\nb", False),
+        ("...\nb\n...", "a\nc", False),
+    ],
+)
+def test_the_comparison_tells_words_and_numbers_apart_but_not_times(shown, printed, same):
+    assert agrees(shown, printed) == same
 
 
-def test_the_comparison_tells_words_apart_but_not_numbers():
-    assert agrees("a  1.5\n...\nz", "a -2e-3\nb\nc\nz")
-    assert not agrees("cbf verified", "cbf refuted")
-    assert not agrees("a", "a\nb")
+def test_a_page_with_a_wrong_number_and_status_is_caught_and_corrected():
+    assert [example.is_true for example in run(FALSE_PAGE, "page")] == [False]
+    true = FALSE_PAGE.replace("x = 7", "x = 1").replace("y a.clbf", "y a.clbf  # exit status 1")
+    assert corrected(FALSE_PAGE, "page") == true
+    assert [example.is_true for example in run(true, "page")] == [True]
+    assert not run(true.replace("status 1", "status 3"), "page")[0].is_true
+
+
+def test_a_correction_keeps_the_times_of_true_lines():
+    assert refreshed(f"{ROW}\nα = 1\n", f"{ROW.replace('14', '99')}\nα = 2\n") == f"{ROW}\nα = 2\n"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_the_examples_of_a_page_run_as_shown(page, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, block in FENCE.findall(page.read_text("utf-8")):
-        assert language, "every block names its language"
-        if language == "clbf":
-            clbf.loads(block)
-            if name := re.match(r"# (\S+\.clbf)\n", block):
-                (tmp_path / name[1]).write_text(block, "utf-8")
-        elif language == "python":
-            exec(compile(block, str(page), "exec"), names)
-        elif language == "console":
-            run_console(block)
+def test_the_examples_of_a_page_run_as_shown(page):
+    false = [e.corrected() for e in run(page.read_text("utf-8"), str(page)) if not e.is_true]
+    assert not false, "`python tests/support/doc_pages.py PAGE` would write:\n" + "".join(false)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
