@@ -1,22 +1,24 @@
-"""Where work runs: in this process, in a pool of processes or on a Dask cluster."""
+"""Where work runs: in this process or in a pool of processes. `cluster` adds Dask."""
 
 import os
 import pickle
 import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache
 from queue import SimpleQueue
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 if TYPE_CHECKING:
     from multiprocessing.connection import Connection
 
 T = TypeVar("T")
-_CONNECT_SECONDS = 10
+_START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+"""A fork starts in milliseconds, but is safe on Linux alone."""
 
 
 class Executor(Protocol):
@@ -68,10 +70,9 @@ class Processes:
     def _start(self) -> None:
         import multiprocessing
 
-        # A fork starts in milliseconds, and needs no `__main__` guard in the caller's script.
-        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        context: Any = multiprocessing.get_context(_START_METHOD)
         ours, theirs = context.Pipe()
-        with theirs:
+        with theirs, _without_main():
             process = context.Process(target=_serve, args=(theirs,), daemon=True)
             process.start()
         self._processes.append(process)
@@ -89,6 +90,20 @@ class Processes:
         if failure:
             raise failure
         return answer
+
+
+@contextmanager
+def _without_main() -> Iterator[None]:
+    """A spawned process would run the caller's script again, unless that had a `__main__` guard.
+
+    No task comes from the script, so it is hidden while the process starts.
+    """
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = main if _START_METHOD == "fork" else ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 def _serve(pipe: "Connection") -> None:
@@ -109,40 +124,6 @@ def _serve(pipe: "Connection") -> None:
                 pipe.send((_run(payload), None))
             except Exception as failure:
                 pipe.send((None, failure))
-
-
-class Cluster:
-    """A Dask cluster, whose scheduler runs a task again if its worker dies."""
-
-    def __init__(self, address: str) -> None:
-        """Raises `ImportError` without Dask, and `OSError` or `ValueError` without a scheduler."""
-        from distributed import Client
-
-        self._client: Any = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        self.workers = max(1, sum(self._client.nthreads().values()))
-
-    def submit(self, task: Callable[..., T], /, *args: Any) -> Future[T]:
-        # Dask would search the arguments for its own collections, which is slow and not wanted.
-        payload = pickle.dumps((task, args))
-        future: Future[T] = Future()
-        try:
-            remote = self._client.submit(_run, payload, pure=False)
-        except Exception as failure:
-            future.set_exception(BrokenExecutor(str(failure)))
-            return future
-
-        def deliver(done: Any) -> None:
-            if future.set_running_or_notify_cancel():
-                try:
-                    future.set_result(done.result())
-                except BaseException as failure:
-                    future.set_exception(BrokenExecutor(f"{type(failure).__name__}: {failure}"))
-
-        remote.add_done_callback(deliver)
-        return future
-
-    def close(self) -> None:
-        self._client.close()
 
 
 def _run(payload: bytes) -> Any:

@@ -1,8 +1,6 @@
 """Backends by name. None is imported before it is asked for."""
 
 import pkgutil
-import shlex
-from collections.abc import Sequence
 from functools import cache
 
 from clbf.backends.protocol import Availability, Backend, Outcome, Request
@@ -50,12 +48,13 @@ def _others() -> dict[str, Backend]:
 
 
 def _command(name: str, command: str) -> Backend:
+    from clbf.backends.external.process import split_command
     from clbf.backends.external.solvers import Command, DReal
 
     if name not in BACKEND_NAMES:
         raise LookupError(f"the backend `{name}` takes no solver command")
     try:
-        words: Sequence[str] = shlex.split(command)
+        words = split_command(command)
     except ValueError as failure:
         raise LookupError(f"the solver command cannot be read: {str(failure).lower()}") from None
     if not words:

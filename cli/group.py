@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from clbf.cli import commands, streams
+from clbf.cli import commands, memory, streams
 from clbf.cli.statuses import BAD_INPUT, BROKEN_PIPE, CRASHED, INTERRUPTED
 from clbf.errors import UsageError
 from clbf.grammar.diagnostics import SpecError, did_you_mean, printable
@@ -42,6 +42,8 @@ def _explain(failure: BaseException) -> tuple[int, str]:
     # An interrupted import may surface as another error.
     if any(isinstance(e, KeyboardInterrupt | click.Abort) for e in (failure, failure.__context__)):
         return INTERRUPTED, "interrupted"
+    if memory.ran_out(failure):
+        return CRASHED, "error: out of memory; this is not a verdict"
     match failure:
         case BrokenPipeError() | SystemExit():
             return BROKEN_PIPE, ""
@@ -52,8 +54,6 @@ def _explain(failure: BaseException) -> tuple[int, str]:
         case OSError():
             place = f"{failure.filename}: " if failure.filename else ""
             return BAD_INPUT, f"error: {place}{failure.strerror or failure}"
-        case MemoryError():
-            return CRASHED, "error: out of memory"
     trace = "".join(traceback.format_exception(failure))
     return CRASHED, f"{trace}error: this is a fault in clbf {__version__}, not a verdict"
 
@@ -86,7 +86,7 @@ class _Commands(click.Group):
             return super().make_context(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _exit_statuses():
+        with _exit_statuses(), memory.no_exit_from_libraries():
             return super().invoke(ctx)
 
 

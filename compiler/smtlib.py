@@ -1,7 +1,6 @@
 """Queries as SMT-LIB 2.6 text, through pysmt. The same query always gives the same bytes."""
 
 import io
-import string
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Context, Decimal
@@ -21,8 +20,6 @@ from clbf.compiler.symbolic.expr import Expr, fold, linear_form, topological, va
 from clbf.compiler.symbolic.functions import ALGEBRAIC, FUNCTIONS
 
 LICENSE = "https://creativecommons.org/licenses/by/4.0/"
-_HARMLESS = "".join(sorted(set(string.punctuation + " ") - set('|\\"%')))
-
 _DOUBLE_DIGITS = 800
 """Enough for the exact decimal of any double."""
 
@@ -58,18 +55,29 @@ def script(query: Query, dialect: Dialect, header: Header | None = None) -> str:
         "(check-sat)",
     ]
     if header:
-        source = "\n".join(quote(line, _HARMLESS, errors="replace") for line in header.source)
+        source = "\n".join(_one_line(line) for line in header.source)
+        source = source.replace("|", "/").replace("\\", "/")  # A quoted symbol has no escapes.
         lines = [
             "(set-info :smt-lib-version 2.6)",
             lines[0],
             f"(set-info :source |\n{source}\n|)",
-            f'(set-info :license "{quote(header.license, _HARMLESS, errors="replace")}")',
+            f"(set-info :license {_string(header.license)})",
             '(set-info :category "industrial")',
             f"(set-info :status {header.status})",
             *lines[1:],
             "(exit)",
         ]
     return "\n".join(lines) + "\n"
+
+
+def _one_line(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _string(text: str) -> str:
+    """A string literal. cvc5 takes nothing but ASCII in one."""
+    escaped = (c if c.isascii() else f"\\u{{{ord(c):x}}}" for c in _one_line(text))
+    return '"' + "".join(escaped).replace('"', '""') + '"'
 
 
 def _universals(query: Query) -> list[str]:

@@ -84,5 +84,5 @@ def verify(
         raise TypeError("verify takes a Problem: use verify(load(path)) or verify(loads(text))")
     names = (only,) if isinstance(only, str) else tuple(only or ())
     settings = Settings(backend, encoding, solver_command, names, timeout)
-    with open_executor(jobs, scheduler) as executor:
+    with open_executor(jobs, scheduler, timeout) as executor:
         return Result(**vars(Verification(problem._model, settings, executor).run()))

@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import re
+import shlex
 import signal
 import subprocess
 import tempfile
@@ -13,12 +15,28 @@ from typing import IO
 FILE = "{file}"
 """In a command, this stands for the path of the query."""
 MAX_OUTPUT = 1 << 24
+_NO_MEMORY = re.compile("MemoryError|bad_alloc|out of memory|failed to map segment")
 _GUARDIAN = 'read -r _; rm -f -- "$1"; kill -s KILL 0'
 """Waits for its input to close, which it does even if this process is killed outright."""
+_WINDOWS_PATH = re.compile(r"""(?:^|[\s"'=])(?:[A-Za-z]:|\.\.?|\\)\\\w""")
+_WINDOWS_WORD = re.compile(r"""'([^']*)'(?!\S)|((?:"[^"]*"|[^\s"])+)|(")""")
 
 
 class NoAnswer(Exception):
     """The solver did not decide. The message completes a sentence that starts with its name."""
+
+
+def split_command(command: str, windows: bool = os.name == "nt") -> list[str]:
+    """Its words, by a shell's rules of quoting. Raises `ValueError` if a quote is left open.
+
+    A backslash escapes nothing on Windows, nor in a command that holds a Windows path.
+    """
+    if not (windows or _WINDOWS_PATH.search(command)):
+        return shlex.split(command)
+    words = _WINDOWS_WORD.findall(command)
+    if any(stray for _, _, stray in words):
+        raise ValueError("No closing quotation")
+    return [quoted or plain.replace('"', "") for quoted, plain, _ in words]
 
 
 def run(
@@ -49,8 +67,11 @@ def run(
             printed, complaint = _read(output), _read(errors)
     except OSError as failure:
         raise NoAnswer(f"could not be run: {failure.strerror or failure}") from None
+    if status and _NO_MEMORY.search(complaint + printed):
+        raise NoAnswer("ran out of memory")
     if status < 0:
-        raise NoAnswer(f"crashed: {signal.strsignal(-status)}")
+        hint = ", which can mean that memory ran out" * (-status == signal.SIGKILL)
+        raise NoAnswer(f"crashed: {signal.strsignal(-status)}{hint}")
     if status > 0:
         last = (complaint.strip().splitlines()[-1:] or [printed])[0]
         raise NoAnswer(f"exited with status {status}: {excerpt(last)}")

@@ -61,7 +61,7 @@ class Native:
                 return _at_one_point(goal)
             with np.errstate(all="ignore"):
                 return _Run(goal, request, self.max_boxes).finish()
-        except (OverflowError, MemoryError, np.linalg.LinAlgError) as failure:
+        except (OverflowError, np.linalg.LinAlgError) as failure:
             return _unknown(f"the numbers are beyond the prover's range: {failure}")
 
 

@@ -50,7 +50,7 @@ def command(
         again = SolverRecheck(replay_with, solver_command, timeout)
     try:
         tree = override(parse_file(spec), parameters)
-        with open_executor(jobs, scheduler) as executor:
+        with open_executor(jobs, scheduler, timeout) as executor:
             result = check_spec(tree, read(certificate), executor, again)
     except CertificateError as failure:
         raise UsageError(str(failure)) from None

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from clbf.atomic_write import write_whole
+from clbf.atomic_write import require_writable, write_whole
 from clbf.backends.protocol import Verdict
 from clbf.cli import options
 from clbf.cli.terminal import EXIT_STATUS, StatusLine
@@ -175,6 +175,7 @@ def _write(folder: Path, files: list[tuple[str, str]]) -> None:
         if key in seen:
             raise UsageError(f"two files would be {folder / name}; rename a spec or a claim")
         seen.add(key)
+        require_writable(folder / name)
     for name, text in files:
         write_whole(folder / name, text)
         click.echo(folder / name)

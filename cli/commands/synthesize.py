@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from clbf.atomic_write import write_whole
+from clbf.atomic_write import is_stream, require_writable, write_whole
 from clbf.backends.protocol import Verdict
 from clbf.cli import options
 from clbf.cli.statuses import INTERRUPTED
@@ -51,8 +51,9 @@ def command(
         raise UsageError("the output would overwrite the spec; name another file")
     if target.is_dir():
         raise UsageError(f"{output} is a folder; name a file")
+    require_writable(output)
     # A file always holds the best so far, however the process ends. A pipe takes one text.
-    replaceable = target.is_file() or not target.exists()
+    replaceable = not is_stream(output)
     start, status = time.monotonic(), StatusLine()
 
     def report(step: str, entry: "Entry") -> None:

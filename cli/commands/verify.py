@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from clbf.atomic_write import write_whole
+from clbf.atomic_write import require_writable, write_whole
 from clbf.backends.executors import Executor
 from clbf.backends.protocol import ENCODINGS, Verdict
 from clbf.cli import options
@@ -75,7 +75,7 @@ def command(
     loaded = [_load(path, parameters, settings) for path in specs]
     problems = [problem for problem in loaded if isinstance(problem, Problem)]
     verdicts = []
-    with open_executor(jobs, scheduler) as executor, StatusLine() as status:
+    with open_executor(jobs, scheduler, timeout) as executor, StatusLine() as status:
         results = verify_all(problems, parameters, settings, executor, partial(_progress, status))
         for i, (path, problem) in enumerate(zip(specs, loaded, strict=True)):
             if isinstance(problem, str):
@@ -126,6 +126,7 @@ def _check_target(certificate: str, specs: tuple[str, ...]) -> None:
         raise UsageError(f"`{certificate}` is a folder; name a file for the certificate")
     if target.suffix == ".clbf" or target.resolve() == Path(specs[0]).resolve():
         raise UsageError(f"`{certificate}` names a spec; try `{target.with_suffix('.cert')}`")
+    require_writable(target)
 
 
 def _certify(result: Findings, path: str | None, checkers: Executor | None) -> "Check | None":

@@ -99,7 +99,7 @@ def check(
         raise TypeError("check takes a Problem: use check(load(spec), certificate)")
     asks = replay_with or solver_command
     again = SolverRecheck(replay_with, solver_command, timeout) if asks else None
-    with open_executor(jobs, scheduler) as executor:
+    with open_executor(jobs, scheduler, timeout) as executor:
         return check_spec(problem._model.spec, read(certificate), executor, again)
 
 

@@ -25,6 +25,8 @@ def verify_all(
     if external or not 1 < executor.workers <= len(models):
         yield from (Verification(model, settings, executor, progress).run() for model in models)
         return
+    if hasattr(executor, "longest_task"):
+        executor.longest_task = settings.timeout * max(len(settings.selection(m)) for m in models)
     sources = [model.spec.source for model in models]
     futures = [executor.submit(_verify, s.text, s.name, parameters, settings) for s in sources]
     for model, future in zip(models, futures, strict=True):

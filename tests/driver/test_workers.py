@@ -5,6 +5,8 @@ import multiprocessing
 import os
 import signal
 import socket
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -88,6 +90,18 @@ def test_a_job_that_dies_costs_only_time(alone):
     assert killed
 
 
+def test_a_script_needs_no_main_guard_where_processes_are_spawned(tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "import os, clbf.backends.executors as executors\n"
+        "executors._START_METHOD = 'spawn'\n"
+        "print('started', flush=True)\n"
+        "pool = executors.Processes(2)\n"
+        "print(pool.submit(os.getppid).result() == os.getpid())\n"
+    )
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
+    assert (done.stdout, done.stderr) == ("started\nTrue\n", "")
+
+
 def test_a_cluster_gives_the_same_reports(cluster):
     assert reports("--scheduler", cluster.scheduler_address) == reports()
 
@@ -121,7 +135,7 @@ def test_a_proof_survives_a_worker_that_is_killed_at_work(cluster, alone):
 
 def test_a_scheduler_that_is_not_there_is_a_usage_error(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(executors, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("clbf.backends.cluster._CONNECT_SECONDS", 0.2)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         with pytest.raises(clbf.UsageError, match="cannot reach a Dask scheduler"):

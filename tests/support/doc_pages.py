@@ -39,7 +39,7 @@ TIME = re.compile(
     r"^(\S+ +(?:verified|refuted|unknown) +\S+ +)\d+\.\d{3}\b"
     r'|("seconds": )[\d.e-]+|(^\[? *|\bin |\btook )[\d.]+(?= s\b)'
 )
-"""The column `seconds`, that field of the JSON, and `in 3 s`, `took 3 s` or `3 s` to start a line."""
+"""The column or the field `seconds`, `in 3 s`, `took 3 s`, and `3 s` at the start of a line."""
 
 
 @dataclass(frozen=True)

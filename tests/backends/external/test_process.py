@@ -18,6 +18,7 @@ from solver_cases import AMPLE, claim
 
 import clbf
 from clbf.backends.external import output_parsing, process
+from clbf.backends.registry import get_backend
 
 TRUE, FALSE = claim("0, 1", "", "x + u < 1"), claim("0, 1", "", "x + u < -0.5")
 
@@ -163,3 +164,28 @@ def test_the_box_of_the_dreal_program_is_read():
     output = "delta-sat with delta = 1e-09\nx.a : [-0.5, 1.5]\nmu.1 : [ ENTIRE ]\nx.b : <2, 2>\n"
     assert output_parsing.is_satisfiable(output)
     assert output_parsing.box_centre(output, ["x.b", "x.a"]) == [2, Fraction(1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("command", "windows", "words"),
+    [
+        (r"C:\tools\z3.exe -in", False, [r"C:\tools\z3.exe", "-in"]),
+        (r'"C:\Program Files\z3.exe" --x="a b"', False, [r"C:\Program Files\z3.exe", "--x=a b"]),
+        (r"\\server\share\z3.exe {file}", False, [r"\\server\share\z3.exe", "{file}"]),
+        (r"bin\z3.exe 'D:\a b\' O'Brien\x", True, [r"bin\z3.exe", "D:\\a b\\", r"O'Brien\x"]),
+        (r"/opt/my\ solver 'a b'", False, ["/opt/my solver", "a b"]),
+    ],
+)
+def test_a_command_keeps_the_backslashes_of_a_windows_path(command, windows, words):
+    assert process.split_command(command, windows) == words
+
+
+def test_a_windows_path_reaches_the_backend():
+    assert r"`C:\tools\z3.exe`" in get_backend("z3", r"C:\tools\z3.exe -in").availability().advice
+    with pytest.raises(LookupError, match="no closing quotation"):
+        get_backend("z3", r'"C:\tools\z3.exe -in')
+
+
+def test_a_solver_that_runs_out_of_memory_says_so():
+    with pytest.raises(process.NoAnswer, match="ran out of memory"):
+        process.run([sys.executable, "-c", "bytearray(1 << 60)"], "", time.monotonic() + 600)
