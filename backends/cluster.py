@@ -5,6 +5,7 @@ import hashlib
 import logging
 import os
 import pickle
+import sys
 import threading
 import time
 from collections.abc import Awaitable, Callable, Coroutine
@@ -13,8 +14,6 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
-
-import clbf
 
 T = TypeVar("T")
 _CONNECT_SECONDS, _CLOSE_SECONDS, _POLL_SECONDS = 10.0, 2.0, 0.25
@@ -30,7 +29,7 @@ class UnfitCluster(Exception):
 @cache
 def source_digest() -> str:
     """Tells apart two checkouts that bear one version number."""
-    digest, root = hashlib.sha256(), Path(clbf.__path__[0])
+    digest, root = hashlib.sha256(), Path(sys.modules["clbf"].__path__[0])
     for folder, folders, names in os.walk(root, followlinks=True):
         folders.sort()
         for name in sorted(names):
