@@ -85,7 +85,7 @@ def test_one_shifted_split_is_found_at_its_leaf():
         "inputs": np.array([[[0.5, 0]], [[-0.5, 0]]]),
         "multipliers": np.zeros((2, 1, 0)),
     }
-    good, bad = (with_goal(certified(text), "c", cuts=np.array([x]), **halves) for x in (0, 0.03))
+    good, bad = (with_goal(certified(text), "c", cuts=np.array([x]), **halves) for x in (0.0, 0.03))
     assert checked(text, good).status == "proved"
     assert_rejected(checked(text, bad), "witness", "c, node 1 (around x = -0.485)")
 

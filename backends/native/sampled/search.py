@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from flint import arb, arb_mat, ctx
+from flint import arb, arb_mat
 
 from clbf.backends.evidence import EXCLUDED, TubeProof
 from clbf.backends.native.arithmetic.intervals import PAD, TINY
@@ -25,6 +25,7 @@ from clbf.compiler.ir.hold import HeldBounds
 from clbf.compiler.ir.sets import InputSet, Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient
+from clbf.compiler.symbolic.environment import working_precision
 from clbf.compiler.symbolic.expr import substitute
 from clbf.compiler.symbolic.float_evaluation import Floats, floats
 from clbf.compiler.symbolic.printing import assignments, show
@@ -242,7 +243,7 @@ def _tolerance(goal: Goal, frame: Floats) -> Floats:
     """
     ends = np.abs(outer([(interval.lo, interval.hi) for interval in goal.domain])).max(0)
     reach = ends + np.abs(floats(goal.equilibrium.state))
-    with ctx.workprec(ball_arithmetic.PRECISION):
+    with working_precision(ball_arithmetic.PRECISION):
         entries: list[arb] = arb_mat(frame.tolist()).inv().entries()
         inverse = np.array([float(entry.abs_upper()) for entry in entries]).reshape(frame.shape)
     tolerance: Floats = (np.abs(frame) @ (inverse @ reach)) * (PAD * len(reach)) + ends * 2.0**-38
