@@ -1,3 +1,3 @@
-"""Finds a barrier, a Lyapunov function and a band. Numerics propose; only the prover accepts."""
+"""Counterexample-guided synthesis (CEGIS): a learner proposes, and only the prover accepts."""
 
 DEFAULT_TIMEOUT = 300.0

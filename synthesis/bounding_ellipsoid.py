@@ -7,7 +7,7 @@ states. Without it, a thin and slanted C in four states takes tens of times as m
 import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.template import Basis
+from clbf.synthesis.template import FunctionBasis
 
 _STEEPNESS, _ROOM = 25.0, 1.6
 """The term is steepness·(q - 1), with q ≤ 1/room on C: there its share is below 1e-4."""
@@ -15,7 +15,7 @@ _SLANTED = 0.2
 """In three states axes matter if the determinant of their correlations on C's outline is less."""
 
 
-def hull(basis: Basis, outline: Floats) -> Floats | None:
+def bounding_ellipsoid(basis: FunctionBasis, outline: Floats) -> Floats | None:
     """The term's coefficients. None where the states serve as axes, as they do in a plane."""
     if len(outline) < 3:
         return None

@@ -1,4 +1,4 @@
-"""Takes drafts to the prover, mends them at its counterexamples, and keeps what it accepts."""
+"""Takes iterates to the prover, mends them at its counterexamples, and keeps what it accepts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,8 +12,8 @@ from clbf.problem import Problem, loads
 from clbf.results import Findings
 from clbf.synthesis.emit_spec import completed
 from clbf.synthesis.learner.falsifier import CLF, COMPAT, CONTAINED, POSITIVE
-from clbf.synthesis.learner.sqp import Draft, Fitter
-from clbf.synthesis.verifier import Referee
+from clbf.synthesis.learner.sqp import Fitter, Iterate
+from clbf.synthesis.verifier import Verifier
 from clbf.synthesis.volume import Volume, measure
 
 OBLIGATIONS = ("defined", "contained", "cbf", "positive", "clf", "compat", "scale")
@@ -25,8 +25,8 @@ _POINTS = 2**13
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
-    draft: Draft
+class Candidate:
+    iterate: Iterate
     problem: Problem
     volume: Volume
 
@@ -36,12 +36,12 @@ class Entry:
         return ball_arithmetic.approximate(self.problem._model.band)
 
     def measured(self, points: int) -> Volume:
-        region = self.draft.region
+        region = self.iterate.region
         return measure(self.problem._model, region.frame, region.points, points)
 
 
 def counterexamples(result: Findings) -> list[tuple[int, Floats]]:
-    """The kind of probe that each calls for, and its state."""
+    """The kind of sample that each calls for, and its state."""
     return [
         (_KINDS[o.name], np.array([*o.counterexample.state.values()])[:, None])
         for o in result.obligations
@@ -49,25 +49,31 @@ def counterexamples(result: Findings) -> list[tuple[int, Floats]]:
     ]
 
 
-class Ledger:
+class CegisLoop:
     def __init__(
-        self, referee: Referee, fitter: Fitter, boxes: float, report: Callable[[str, Entry], None]
+        self,
+        verifier: Verifier,
+        fitter: Fitter,
+        boxes: float,
+        report: Callable[[str, Candidate], None],
     ) -> None:
-        self._referee, self._fitter, self._report = referee, fitter, report
+        self._verifier, self._fitter, self._report = verifier, fitter, report
         self._boxes = boxes
         self._cost = self._wasted = self._spent = 0
         """The boxes that the best took, those of the proofs that failed, and those of all."""
-        self.best: Entry | None = None
+        self.best: Candidate | None = None
         """The prover has verified its text."""
-        self.objection: Findings | None = None
+        self.last_result: Findings | None = None
         """What the prover said of the last candidate, unless the proof grew too large."""
 
-    def written(self, draft: Draft, precision: float = 1.0) -> Entry:
+    def written(self, iterate: Iterate, precision: float = 1.0) -> Candidate:
         """With coefficients that are rounded to a small part of the margin."""
-        region, tolerance = draft.region, draft.demands.margin / 30 * precision
-        text = completed(draft.design, draft.band, region.points, tolerance)
-        problem = loads(text, draft.design.basis.plant.model.spec.source.name)
-        return Entry(draft, problem, measure(problem._model, region.frame, region.points, _POINTS))
+        region, tolerance = iterate.region, iterate.margins.margin / 30 * precision
+        text = completed(iterate.template, iterate.band, region.points, tolerance)
+        problem = loads(text, iterate.template.basis.plant.model.spec.source.name)
+        return Candidate(
+            iterate, problem, measure(problem._model, region.frame, region.points, _POINTS)
+        )
 
     @property
     def exhausted(self) -> bool:
@@ -78,49 +84,51 @@ class Ledger:
         """Whether the proof of the best leaves little room for a harder one."""
         return self._cost > self._boxes / 4
 
-    def _allowance(self, entry: Entry, supersedes: bool) -> float:
+    def _allowance(self, candidate: Candidate, supersedes: bool) -> float:
         """A small gain is not worth a much larger proof, which every later check would pay for."""
         if not self.best:
             return self._boxes
-        gain = entry.volume.value / self.best.volume.value - 1
+        gain = candidate.volume.value / self.best.volume.value - 1
         earned = max(self._cost * (1.3 + supersedes + 50 * gain), self._boxes * max(2 * gain, 0.1))
         return min(earned, self._boxes * (1 + supersedes / 2))
 
-    def prove(self, entry: Entry, step: str, supersedes: bool = False) -> bool:
+    def prove(self, candidate: Candidate, step: str, supersedes: bool = False) -> bool:
         """Whether it is verified, and so the new best."""
-        allowance = self._allowance(entry, supersedes)
-        self.objection = self._referee.decide(entry.problem._model, OBLIGATIONS, allowance)
-        self._spent += self._referee.boxes
-        if not self.objection or self.objection.verdict != Verdict.VERIFIED:
-            self._wasted += self._referee.boxes
+        allowance = self._allowance(candidate, supersedes)
+        self.last_result = self._verifier.decide(candidate.problem._model, OBLIGATIONS, allowance)
+        self._spent += self._verifier.boxes
+        if not self.last_result or self.last_result.verdict != Verdict.VERIFIED:
+            self._wasted += self._verifier.boxes
             return False
-        self.best, self._cost = entry, self._referee.boxes
-        self._report(step, entry)
+        self.best, self._cost = candidate, self._verifier.boxes
+        self._report(step, candidate)
         return True
 
     def submit(
-        self, draft: Draft, step: str, least: float, supersedes: bool = False
-    ) -> Entry | None:
-        """A design near the draft with more than the `least` volume, if one is found.
+        self, iterate: Iterate, step: str, least: float, supersedes: bool = False
+    ) -> Candidate | None:
+        """A design near the iterate with more than the `least` volume, if one is found.
 
-        It is verified, unless it is smaller than the best and does not supersede it: such a design
-        can only be a stepping stone.
+        It is verified, unless it is smaller than the best and does not supersede it: such a
+        candidate can only be a stepping stone.
         """
         for attempt in range(_REPAIRS):
-            landed = self._fitter.land(draft)
-            if not landed:
+            feasible = self._fitter.restore_feasibility(iterate)
+            if not feasible:
                 break
-            entry = self.written(landed, 0.3**attempt)
-            if not entry.volume.value > least:
+            candidate = self.written(feasible, 0.3**attempt)
+            if not candidate.volume.value > least:
                 break
-            behind = self.best and not supersedes and entry.volume.value <= self.best.volume.value
-            if behind or self.prove(entry, step, supersedes):
-                return entry
-            found = counterexamples(self.objection) if self.objection else []
+            behind = (
+                self.best and not supersedes and candidate.volume.value <= self.best.volume.value
+            )
+            if behind or self.prove(candidate, step, supersedes):
+                return candidate
+            found = counterexamples(self.last_result) if self.last_result else []
             if not found:
                 break
-            probes, adversary = landed.probes, landed.adversary
+            samples, falsifier = feasible.samples, feasible.falsifier
             for kind, x in found:
-                probes += adversary.suspect(x, kind)
-            draft = self._fitter.revise(replace(landed, probes=probes), effort=2)
+                samples += falsifier.at_counterexample(x, kind)
+            iterate = self._fitter.revise(replace(feasible, samples=samples), effort=2)
         return None

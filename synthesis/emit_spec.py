@@ -14,13 +14,13 @@ from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.compiler.symbolic.printing import number
 from clbf.grammar.syntax import Node
 from clbf.grammar.unparse import spec_text
-from clbf.synthesis.bounding_ellipsoid import hull
-from clbf.synthesis.template import Design, Form
+from clbf.synthesis.bounding_ellipsoid import bounding_ellipsoid
+from clbf.synthesis.template import Form, Template
 
 _WIDTH = 100
 _GLUE = "\0"
 """Stands for a space at which no line may break."""
-_HULL = "# C lies well within the next cut. Its axes are the prover's coordinates."
+_ELLIPSOID_NOTE = "# C lies well within the next cut. Its axes are the prover's coordinates."
 
 
 def rounded(value: float, step: float) -> Fraction:
@@ -40,13 +40,13 @@ def with_placeholders(model: Model) -> str:
     return spec_text(model.spec) + "".join(line for line, given in missing.items() if not given)
 
 
-def completed(design: Design, band: float, outline: Floats, tolerance: float) -> str:
+def completed(template: Template, band: float, outline: Floats, tolerance: float) -> str:
     """The user's text, and after it what it lacks.
 
     Rounding a coefficient moves its function by about `tolerance` of its size on the `outline`.
     """
-    model = design.basis.plant.model
-    lines = _Writer(design, outline, tolerance).statements()
+    model = template.basis.plant.model
+    lines = _Writer(template, outline, tolerance).statements()
     if not model.band:
         lines.append(f"band {number(short(band))}")
     heading = ["", "# Found by `clbf synthesize`."] if lines else []
@@ -54,31 +54,31 @@ def completed(design: Design, band: float, outline: Floats, tolerance: float) ->
 
 
 class _Writer:
-    def __init__(self, design: Design, outline: Floats, tolerance: float) -> None:
-        self._design, self._tolerance = design, tolerance
-        self._model = design.basis.plant.model
+    def __init__(self, template: Template, outline: Floats, tolerance: float) -> None:
+        self._template, self._tolerance = template, tolerance
+        self._model = template.basis.plant.model
         self._taken = {node.text for node in self._model.spec.nodes() if node.kind == "name"}
-        self._outline, self._values = outline, design.basis.values(outline)
+        self._outline, self._values = outline, template.basis.values(outline)
         self._sizes = np.abs(self._values).max(1) + 1e-300
         self._lets: dict[str, str] = {}
         """The name of each expression that has one."""
 
     def statements(self) -> list[str]:
-        design, lines = self._design, []
-        v = design.weights[-1]
-        if design.form is Form.SOFTMAX:
-            tau = design.temperature
-            lines += [self._cut(design.weights[cut] / tau) for cut in design.cuts]
-            if (ellipsoid := hull(design.basis, self._outline)) is not None:
-                lines += [_HULL, self._cut(ellipsoid / tau)]
+        template, lines = self._template, []
+        v = template.weights[-1]
+        if template.form is Form.SOFTMAX:
+            tau = template.temperature
+            lines += [self._cut(template.weights[cut] / tau) for cut in template.cuts]
+            if (ellipsoid := bounding_ellipsoid(template.basis, self._outline)) is not None:
+                lines += [_ELLIPSOID_NOTE, self._cut(ellipsoid / tau)]
             lines.append(f"barrier softmax({number(rounded(tau, tau * self._tolerance * 10))})")
-        if design.form is Form.POLYNOMIAL:
+        if template.form is Form.POLYNOMIAL:
             lines.append(
-                _statement("barrier ", self._sum(np.r_[0, design.weights[0, 1:]], 1), " <= 1")
+                _statement("barrier ", self._sum(np.r_[0, template.weights[0, 1:]], 1), " <= 1")
             )
-        if design.form is Form.LEVEL and self._model.lyapunov:
+        if template.form is Form.LEVEL and self._model.lyapunov:
             lines.append(f"barrier {self._sum(v, 1)} <= 1")
-        elif design.form is Form.LEVEL:
+        elif template.form is Form.LEVEL:
             name = self._fresh("V")
             lines.append(_statement(f"let {name} = ", self._sum(v, 1), ""))
             lines += [f"barrier {name} <= 1", f"lyapunov {name}"]
@@ -103,7 +103,7 @@ class _Writer:
         return "-" * text.startswith(" -") + text[3:] or "0"
 
     def _function(self, column: int) -> str:
-        basis = self._design.basis
+        basis = self._template.basis
         if column >= len(basis.monomials):
             return self._user_function(column)
         powers = Counter(basis.monomials[column]).items()
@@ -111,7 +111,7 @@ class _Writer:
 
     def _user_function(self, column: int) -> str:
         """V or a constraint, in the user's own words."""
-        spec, basis = self._model.spec, self._design.basis
+        spec, basis = self._model.spec, self._template.basis
         if column == basis.lyapunov:
             return self._named(spec.of_kind("lyapunov")[0].children[0], None, "V")
         statements = [*spec.of_kind("safe"), *spec.of_kind("cut")]

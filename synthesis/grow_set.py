@@ -5,21 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from clbf.synthesis.cegis import Entry, Ledger, counterexamples
+from clbf.synthesis.cegis import Candidate, CegisLoop, counterexamples
 from clbf.synthesis.emit_spec import short
 from clbf.synthesis.learner import template_refinements
 from clbf.synthesis.learner.initial_guesses import Start
-from clbf.synthesis.learner.sqp import Draft, Fitter
-from clbf.synthesis.template import Design
+from clbf.synthesis.learner.sqp import Fitter, Iterate
+from clbf.synthesis.template import Template
 
 _BAND, _WIDE = 0.1, 0.3
 """The band that is fitted for: this share of the depth at the equilibrium, up to this width."""
-_THICKER, _BLUNTER = 3, 15
-"""Factors on the margin and the bluntness of a softmax whose proof must be kept small."""
+_THICKER, _FLATTER = 3, 15
+"""Factors on the margin and the steepness_penalty of a softmax whose proof must be kept small."""
 _STEPS, _HELD_STEPS = 120, 16
 _ROUNDS, _TURNS = 6, 3
 """The moves take turns for so many rounds, and each may fail so often."""
-_MOVES: dict[str, Callable[[Draft], Draft | None]] = {
+_MOVES: dict[str, Callable[[Iterate], Iterate | None]] = {
     "thinner margin": template_refinements.thinner_margin,
     "half-space cuts": template_refinements.half_spaces,
     "constraint weights": template_refinements.constraint_weights,
@@ -31,102 +31,113 @@ _DEAR = (template_refinements.thinner_margin, template_refinements.higher_degree
 
 
 class Search:
-    def __init__(self, fitter: Fitter, ledger: Ledger) -> None:
-        self._fitter, self._ledger = fitter, ledger
+    def __init__(self, fitter: Fitter, cegis: CegisLoop) -> None:
+        self._fitter, self._cegis = fitter, cegis
 
     def run(self, starts: list[Start]) -> None:
-        entry = next(filter(None, map(self._level_set, starts[:3])), None)
-        if entry:
-            entry = self._improve(entry, entry.draft, "fitted level set") or entry
-            self._take_turns(self._reshape(entry))
+        candidate = next(filter(None, map(self._level_set, starts[:3])), None)
+        if candidate:
+            candidate = self._improve(candidate, candidate.iterate, "fitted level set") or candidate
+            self._take_turns(self._reshape(candidate))
 
-    def _level_set(self, start: Start) -> Entry | None:
+    def _level_set(self, start: Start) -> Candidate | None:
         """Lowers the level below each counterexample, until the prover has none."""
-        ledger, share = self._ledger, 0.98
-        demands = start.demands(self._fitter)
+        cegis, share = self._cegis, 0.98
+        margins = start.margins(self._fitter)
         for attempt in range(12):
-            draft = self._fitter.examine(start.design(share), demands, start.frame(share))
-            entry = ledger.written(draft, 0.3 ** min(attempt + 1, 6))
-            if ledger.prove(entry, start.name):
-                return entry
-            found = counterexamples(ledger.objection) if ledger.objection else []
-            levels = [float(draft.design.at(x).v[0]) for _, x in found]
+            iterate = self._fitter.examine(start.template(share), margins, start.frame(share))
+            candidate = cegis.written(iterate, 0.3 ** min(attempt + 1, 6))
+            if cegis.prove(candidate, start.name):
+                return candidate
+            found = counterexamples(cegis.last_result) if cegis.last_result else []
+            levels = [float(iterate.template.at(x).v[0]) for _, x in found]
             share *= min(max(min(levels, default=0.3), 0.05), 1) * 0.9 ** (attempt + 1)
         return None
 
-    def _reshape(self, level: Entry) -> Entry:
+    def _reshape(self, level: Candidate) -> Candidate:
         """Frees the barrier from V: as a softmax, or failing that as a quadric of its own."""
-        drafts = _softmaxes(level.draft)
-        entry = next(filter(None, (self._improve(None, d, "softmax") for d in drafts)), None)
-        if entry is not self._ledger.best:
-            quadric = _recast(level.draft, level.draft.design.untied(), _WIDE)
-            entry = self._improve(level, quadric, "quadric barrier") or entry
-        return entry or level
+        iterates = _softmaxes(level.iterate)
+        candidate = next(filter(None, (self._improve(None, d, "softmax") for d in iterates)), None)
+        if candidate is not self._cegis.best:
+            quadric = _recast(level.iterate, level.iterate.template.untied(), _WIDE)
+            candidate = self._improve(level, quadric, "quadric barrier") or candidate
+        return candidate or level
 
-    def _take_turns(self, entry: Entry) -> None:
+    def _take_turns(self, candidate: Candidate) -> None:
         """A move that fails gets another turn once the design has changed."""
-        failures: dict[str, list[Entry]] = {step: [] for step in _MOVES}
+        failures: dict[str, list[Candidate]] = {step: [] for step in _MOVES}
         for _ in range(_ROUNDS):
             for step, move in _MOVES.items():
-                spent = len(failures[step]) >= _TURNS or entry in failures[step]
-                spent |= move in _DEAR and self._ledger.strained
-                if self._ledger.exhausted or spent or not (freer := move(entry.draft)):
+                spent = len(failures[step]) >= _TURNS or candidate in failures[step]
+                spent |= move in _DEAR and self._cegis.strained
+                if self._cegis.exhausted or spent or not (freer := move(candidate.iterate)):
                     continue
-                if better := self._improve(entry, freer, step):
-                    entry = better
+                if better := self._improve(candidate, freer, step):
+                    candidate = better
                 else:
-                    failures[step].append(entry)
+                    failures[step].append(candidate)
 
-    def _improve(self, entry: Entry | None, draft: Draft, step: str) -> Entry | None:
-        """A design that grows from the draft, if it beats the entry by enough."""
-        fitter, design = self._fitter, draft.design
-        least_gain = max(_worthwhile(entry, design) / 3 if entry else 2e-3, 1e-4)
-        if entry and (new := design.cuts[len(entry.draft.design.cuts) :]):
+    def _improve(
+        self, candidate: Candidate | None, iterate: Iterate, step: str
+    ) -> Candidate | None:
+        """A design that grows from the iterate, if it beats the candidate by enough."""
+        fitter, template = self._fitter, iterate.template
+        least_gain = max(_worthwhile(candidate, template) / 3 if candidate else 2e-3, 1e-4)
+        if candidate and (new := template.cuts[len(candidate.iterate.template.cuts) :]):
             # Until the rest of the design leans on a new cut, growth would only push it away.
-            held = fitter.revise(draft, design.holding(new))
-            draft = fitter.grow(held, _HELD_STEPS, least_gain)
-            design = replace(draft.design, ties=design.ties)
-        draft = fitter.grow(fitter.revise(draft, design), _STEPS, least_gain)
-        draft = pruned(fitter, draft)
-        least = entry.volume.value * (1 + _worthwhile(entry, draft.design)) if entry else 0.0
-        return self._ledger.submit(draft, step, least)
+            held = fitter.revise(iterate, template.holding(new))
+            iterate = fitter.grow(held, _HELD_STEPS, least_gain)
+            template = replace(iterate.template, ties=template.ties)
+        iterate = fitter.grow(fitter.revise(iterate, template), _STEPS, least_gain)
+        iterate = pruned(fitter, iterate)
+        least = (
+            candidate.volume.value * (1 + _worthwhile(candidate, iterate.template))
+            if candidate
+            else 0.0
+        )
+        return self._cegis.submit(iterate, step, least)
 
 
-def pruned(fitter: Fitter, draft: Draft) -> Draft:
+def pruned(fitter: Fitter, iterate: Iterate) -> Iterate:
     """Without the cuts that seem idle, unless a close look shows that they are not."""
-    design = template_refinements.without_idle_cuts(draft)
-    if len(design.cuts) == len(draft.design.cuts):
-        return draft
-    leaner = fitter.revise(draft, design, effort=3)
-    whole = fitter.revise(replace(draft, probes=draft.probes + leaner.probes))
-    return leaner if leaner.worst < whole.worst + draft.demands.margin else whole
+    template = template_refinements.without_idle_cuts(iterate)
+    if len(template.cuts) == len(iterate.template.cuts):
+        return iterate
+    leaner = fitter.revise(iterate, template, effort=3)
+    whole = fitter.revise(replace(iterate, samples=iterate.samples + leaner.samples))
+    return leaner if leaner.worst < whole.worst + iterate.margins.margin else whole
 
 
-def _recast(level: Draft, design: Design, band: float) -> Draft:
-    band = design.basis.plant.band or float(short(band))
-    return replace(level, design=design, demands=replace(level.demands, band=band))
+def _recast(level: Iterate, template: Template, band: float) -> Iterate:
+    band = template.basis.plant.band or float(short(band))
+    return replace(level, template=template, margins=replace(level.margins, band=band))
 
 
-def _softmaxes(level: Draft) -> Iterator[Draft]:
+def _softmaxes(level: Iterate) -> Iterator[Iterate]:
     """A sharp one, then a blunt one.
 
     A proof grows about as the barrier's steepness to the power of the boundary's dimension, so
     beyond three states only the blunt one is worth a try.
     """
-    plant = level.design.basis.plant
+    plant = level.template.basis.plant
     if not plant.smooth or (plant.band or 0) >= 0.6 * plant.depth:
         return
-    design = level.design.softened((2 + np.log(len(plant.constraints))) / plant.depth, plant.depth)
-    sharp = _recast(level, design, min(_BAND * plant.depth, _WIDE))
+    template = level.template.softened(
+        (2 + np.log(len(plant.constraints))) / plant.depth, plant.depth
+    )
+    sharp = _recast(level, template, min(_BAND * plant.depth, _WIDE))
     if len(plant.a) <= 3:
         yield sharp
-    margin, bluntness = sharp.demands.margin * _THICKER, sharp.demands.bluntness * _BLUNTER
-    demands = replace(sharp.demands, margin=margin, bluntness=bluntness)
-    yield replace(sharp, design=template_refinements.with_gentle_walls(design), demands=demands)
+    margin, steepness_penalty = (
+        sharp.margins.margin * _THICKER,
+        sharp.margins.steepness_penalty * _FLATTER,
+    )
+    margins = replace(sharp.margins, margin=margin, steepness_penalty=steepness_penalty)
+    yield replace(sharp, template=template_refinements.with_gentle_walls(template), margins=margins)
 
 
-def _worthwhile(entry: Entry, design: Design) -> float:
+def _worthwhile(candidate: Candidate, template: Template) -> float:
     """The share by which C must grow: less as the safe set fills, more for many new numbers."""
-    added = design.freedom - entry.draft.design.freedom
-    room = entry.volume.safe / entry.volume.value - 1
+    added = template.freedom - candidate.iterate.template.freedom
+    room = candidate.volume.safe / candidate.volume.value - 1
     return max(min(0.005, room / 20), 2e-4) + 5e-4 * max(added - 20, 0)

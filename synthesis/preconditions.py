@@ -59,9 +59,9 @@ def check_stabilizable(plant: Plant) -> None:
             message = "the dynamics have no derivative at the equilibrium"
             raise error(_declaration(model, name, "dynamics"), message, "a proof there needs one")
     a, b = plant.scaled_linearization()
-    if mode := _stubborn_mode(a, b):
+    if mode := _unstabilizable_mode(a, b):
         raise _unstabilizable(plant, *mode)
-    if _stubborn_mode(a, b[:, plant.movable]):
+    if _unstabilizable_mode(a, b[:, plant.movable]):
         stuck = [name for name, free in zip(plant.inputs, plant.movable, strict=True) if not free]
         needed = next(name for name in stuck if b[:, plant.inputs.index(name)].any())
         raise error(
@@ -105,7 +105,7 @@ def _declaration(model: Model, name: str, *kinds: Kind) -> Span:
     )
 
 
-def _stubborn_mode(a: Floats, b: Floats) -> tuple[complex, Floats] | None:
+def _unstabilizable_mode(a: Floats, b: Floats) -> tuple[complex, Floats] | None:
     """The least stable mode that no input reaches, unless it decays: its rate and its states."""
     hidden = np.eye(len(a))
     reach = b / np.maximum(np.linalg.norm(b, axis=0), 1e-300)

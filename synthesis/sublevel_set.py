@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.template import Design
+from clbf.synthesis.template import Template
 
 _NEAR = np.linspace(0, 2.1, 15)
 """Where a ray is tested, in units of the frame. A few more places follow up to the domain's end."""
@@ -31,7 +31,7 @@ def directions(dimension: int, count: int, random: np.random.Generator) -> Float
 
 
 @dataclass(frozen=True)
-class Region:
+class SublevelSet:
     frame: Floats
     """The offset from the equilibrium is frame·z, and C is about the unit ball in z."""
     points: Floats
@@ -52,16 +52,16 @@ class Region:
         return frame
 
 
-def survey(design: Design, frame: Floats, rays: Floats) -> Region:
-    plant, (n, count) = design.basis.plant, rays.shape
+def cast_rays(template: Template, frame: Floats, rays: Floats) -> SublevelSet:
+    plant, (n, count) = template.basis.plant, rays.shape
     steps = frame @ rays
     ends = plant.exits(steps)
     # Where C can outgrow the domain, the fit must see by how much.
-    ends *= 2 if design.can_stray else 1 + 1e-9
+    ends *= 2 if template.can_stray else 1 + 1e-9
     near = _NEAR[:, None] * np.minimum(1, ends / _NEAR[-1])
     radii = np.r_[near, near[-1] * (ends / near[-1]) ** np.linspace(0.25, 1, 4)[:, None]]
     x = plant.origin[:, None] + steps[:, None] * radii
-    levels = design.level(x.reshape(n, -1)).reshape(radii.shape)
+    levels = template.level(x.reshape(n, -1)).reshape(radii.shape)
     inside = levels <= 0
     inside[0], inside[-1] = True, False
     place, ray = np.nonzero(inside[:-1] != inside[1:])
@@ -70,11 +70,11 @@ def survey(design: Design, frame: Floats, rays: Floats) -> Region:
     below, above = levels[place + ~leaves, ray], levels[place + leaves, ray]
     for _ in range(6):
         middle = (inner + outer) / 2
-        level = design.level(plant.origin + steps[:, ray] * middle)
+        level = template.level(plant.origin + steps[:, ray] * middle)
         within = level <= 0
         inner, below = np.where(within, middle, inner), np.where(within, level, below)
         outer, above = np.where(within, outer, middle), np.where(within, above, level)
     radius = inner + (outer - inner) * np.nan_to_num(below / (below - above)).clip(0, 1)
     ball = math.pi ** (n / 2) / math.gamma(n / 2 + 1) * abs(np.linalg.det(frame))
     cones = np.where(leaves, 1, -1) * radius**n * ball / count
-    return Region(frame, plant.origin + steps[:, ray] * radius, rays[:, ray] * radius, cones)
+    return SublevelSet(frame, plant.origin + steps[:, ray] * radius, rays[:, ray] * radius, cones)

@@ -34,7 +34,7 @@ class Form(Enum):
     """The one term is the user's h - 1."""
 
 
-class Basis:
+class FunctionBasis:
     """Monomials in the offsets from the equilibrium, the constraints, and the user's V and h."""
 
     def __init__(self, plant: Plant, degree: int) -> None:
@@ -90,8 +90,8 @@ def _softmax(terms: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    basis: Basis
+class Template:
+    basis: FunctionBasis
     form: Form
     weights: Floats
     """The coefficients of each term, and last those of V: (terms + 1, functions)."""
@@ -99,19 +99,19 @@ class Design:
     """For each coefficient a label, or FIXED. Those with one label are one parameter."""
 
     @staticmethod
-    def level_set(basis: Basis, v: Floats) -> "Design":
+    def level_set(basis: FunctionBasis, v: Floats) -> "Template":
         """C is V ≤ 1. The parameters are the coefficients that are not 0, and all of degree 2."""
         weights = np.array([v, v])
         weights[0, 0] = -1
-        fixed = Design(basis, Form.LEVEL, weights, np.full(weights.shape, FIXED))
+        fixed = Template(basis, Form.LEVEL, weights, np.full(weights.shape, FIXED))
         free = [basis.lyapunov] if basis.plant.model.lyapunov else basis.of_degree(2, 2)
         return fixed.freed(free, [0, 1])
 
     @staticmethod
-    def given_barrier(basis: Basis, v: Floats) -> "Design":
+    def given_barrier(basis: FunctionBasis, v: Floats) -> "Template":
         """C is the user's. The parameters are the coefficients of V, unless that is given too."""
         weights = np.array([np.eye(basis.size)[basis.barrier], v])
-        fixed = Design(basis, Form.GIVEN, weights, np.full(weights.shape, FIXED))
+        fixed = Template(basis, Form.GIVEN, weights, np.full(weights.shape, FIXED))
         return fixed if basis.plant.model.lyapunov else fixed.freed(basis.of_degree(2, 2), [1])
 
     @cached_property
@@ -150,34 +150,34 @@ class Design:
         slopes: Floats = sums @ ((rows == 0) & (self.form is Form.SOFTMAX))
         return slopes
 
-    def softened(self, temperature: float, depth: float) -> "Design":
+    def softened(self, temperature: float, depth: float) -> "Template":
         """A level set, as a cut of that depth in a softmax. V and the cut go their own ways."""
         basis, count = self.basis, len(self.basis.constraints)
         weights = np.r_[np.zeros((count, basis.size)), self.weights[-1:]]
         weights[range(count), basis.constraints] = temperature
         ties = np.where(weights != 0, 0, FIXED)
         ties[-1] = FIXED
-        design = Design(basis, Form.SOFTMAX, weights, ties)
+        template = Template(basis, Form.SOFTMAX, weights, ties)
         cut = self.weights[0] * temperature * depth
         if basis.plant.model.lyapunov:
-            return design.with_cut(cut, [*basis.of_degree(0, 2), basis.lyapunov])
-        design = design.freed(basis.of_degree(2, basis.degree), [-1])
-        return design.with_cut(cut, basis.of_degree(0, basis.degree))
+            return template.with_cut(cut, [*basis.of_degree(0, 2), basis.lyapunov])
+        template = template.freed(basis.of_degree(2, basis.degree), [-1])
+        return template.with_cut(cut, basis.of_degree(0, basis.degree))
 
-    def over(self, basis: Basis) -> "Design":
+    def over(self, basis: FunctionBasis) -> "Template":
         """The same functions, in a basis of higher degree."""
         place = [len(self.basis.monomials)] * (basis.size - self.basis.size)
         weights, ties = np.insert(self.weights, place, 0, 1), np.insert(self.ties, place, FIXED, 1)
-        return Design(basis, self.form, weights, ties)
+        return Template(basis, self.form, weights, ties)
 
-    def untied(self) -> "Design":
+    def untied(self) -> "Template":
         """A level set, with a barrier that may go its own way."""
-        design = replace(self, form=Form.POLYNOMIAL).holding(range(1))
+        template = replace(self, form=Form.POLYNOMIAL).holding(range(1))
         if self.basis.plant.model.lyapunov:
-            design = design.holding(range(2)).freed([self.basis.lyapunov], [0])
-        return design.freed(self.basis.of_degree(1, 2), [0])
+            template = template.holding(range(2)).freed([self.basis.lyapunov], [0])
+        return template.freed(self.basis.of_degree(1, 2), [0])
 
-    def holding(self, rows: range) -> "Design":
+    def holding(self, rows: range) -> "Template":
         """With the coefficients of these rows fixed."""
         ties = self.ties.copy()
         ties[rows] = FIXED
@@ -188,13 +188,13 @@ class Design:
         """Whether it is up to the fit to keep C within the constraints."""
         return self.form in (Form.LEVEL, Form.POLYNOMIAL)
 
-    def moved(self, step: Floats) -> "Design":
+    def moved(self, step: Floats) -> "Template":
         rows, columns, sums = self.entries
         weights = self.weights.copy()
         weights[rows, columns] += step @ sums
         return replace(self, weights=weights)
 
-    def with_cut(self, weights: Floats, free: list[int]) -> "Design":
+    def with_cut(self, weights: Floats, free: list[int]) -> "Template":
         ties = np.full(self.basis.size, FIXED)
         ties[free] = self.ties.max() + 1 + np.arange(len(free))
         return replace(
@@ -203,12 +203,12 @@ class Design:
             ties=np.insert(self.ties, -1, ties, axis=0),
         )
 
-    def without(self, cuts: list[int]) -> "Design":
+    def without(self, cuts: list[int]) -> "Template":
         return replace(
             self, weights=np.delete(self.weights, cuts, 0), ties=np.delete(self.ties, cuts, 0)
         )
 
-    def freed(self, columns: list[int], rows: list[int]) -> "Design":
+    def freed(self, columns: list[int], rows: list[int]) -> "Template":
         """With one more parameter for each column, which the rows share."""
         ties = self.ties.copy()
         columns = [column for column in columns if ties[rows[0], column] == FIXED]
@@ -225,13 +225,13 @@ class Design:
 class Jet:
     """H and V at some points, with their derivatives by the state and by the parameters."""
 
-    def __init__(self, design: Design, x: Floats) -> None:
-        self._design = design
-        self._functions = functions = design.basis.jets(x)
-        terms = design.weights[:-1]
+    def __init__(self, template: Template, x: Floats) -> None:
+        self._template = template
+        self._functions = functions = template.basis.jets(x)
+        terms = template.weights[:-1]
         self.h, self.shares = _softmax(terms @ functions[:, 0])
         self.h_slope: Floats = np.einsum("fp,fsp->sp", terms.T @ self.shares, functions[:, 1:])
-        lyapunov = np.tensordot(design.weights[-1], functions, 1)
+        lyapunov = np.tensordot(template.weights[-1], functions, 1)
         self.v, self.v_slope = lyapunov[0], lyapunov[1:]
 
     def by_value(self, h: Floats | float, v: Floats | float) -> Floats:
@@ -241,14 +241,14 @@ class Jet:
     def by_rate(self, velocity: Floats, h: Floats | float, v: Floats | float) -> Floats:
         """The like for the rate at which h·H + v·V changes along a velocity."""
         rates = np.einsum("fsp,sp->fp", self._functions[:, 1:], velocity)
-        terms = self._design.weights[:-1] @ rates
+        terms = self._template.weights[:-1] @ rates
         shifts = self.shares * (terms - (self.shares * terms).sum(0)) * h
         return self._collect(self.shares * h, v, rates) + self._collect(
             shifts, 0, self._functions[:, 0]
         )
 
     def _collect(self, terms: Floats, v: Floats | float, functions: Floats) -> Floats:
-        rows, columns, sums = self._design.entries
+        rows, columns, sums = self._template.entries
         factors = np.vstack([terms, np.broadcast_to(v, self.v.shape)])
         result: Floats = sums @ (factors[rows] * functions[columns])
         return result

@@ -19,7 +19,7 @@ class _TooCostly(Exception):
     """A proof has outgrown its allowance."""
 
 
-class Referee:
+class Verifier:
     def __init__(self, timeout: float, show: Callable[[str], None]) -> None:
         self._deadline, self._show = time.monotonic() + timeout, show
         self.boxes = 0

@@ -17,13 +17,13 @@ from clbf.reporting.text import render
 from clbf.results import Findings
 from clbf.synthesis import DEFAULT_TIMEOUT, preconditions
 from clbf.synthesis.batched_dynamics import Plant
-from clbf.synthesis.cegis import OBLIGATIONS, Entry, Ledger
+from clbf.synthesis.cegis import OBLIGATIONS, Candidate, CegisLoop
 from clbf.synthesis.fit_lyapunov_and_band import Completion
 from clbf.synthesis.grow_set import Search
 from clbf.synthesis.learner.initial_guesses import level_sets
 from clbf.synthesis.learner.sqp import Fitter
-from clbf.synthesis.template import Basis
-from clbf.synthesis.verifier import OutOfTime, Referee
+from clbf.synthesis.template import FunctionBasis
+from clbf.synthesis.verifier import OutOfTime, Verifier
 
 _BOXES_PER_SECOND, _FEWEST_BOXES = 2000, 100_000
 """The allowance of a proof follows the time-out, and not the clock, so that runs repeat."""
@@ -83,7 +83,7 @@ def synthesize(problem: Problem, *, timeout: float = DEFAULT_TIMEOUT, seed: int 
     """Finds the barrier, V and band that the problem lacks, for a large certified set C.
 
     After `timeout` seconds, or at Ctrl-C, it returns the best that is verified. Raises `SpecError`
-    for a plant that no design could serve, and `SynthesisError` if none is found.
+    for a plant that no template could serve, and `SynthesisError` if none is found.
     """
     if not isinstance(problem, Problem):
         raise TypeError("synthesize takes a Problem: use synthesize(load(path))")
@@ -96,22 +96,22 @@ def run(
     timeout: float,
     seed: int,
     show: Callable[[str], None],
-    report: Callable[[str, Entry], None],
+    report: Callable[[str, Candidate], None],
 ) -> Synthesis:
     """`show` is told what is going on, and `report` each design that is the best so far."""
     if not timeout > 0:
         raise UsageError("the time-out must be a positive number of seconds")
     if not isinstance(seed, Integral) or seed < 0:
         raise UsageError("the seed must be a whole number from 0")
-    steps: list[tuple[str, Entry]] = []
+    steps: list[tuple[str, Candidate]] = []
 
-    def keep(step: str, entry: Entry) -> None:
-        steps.append((step, entry))
-        report(step, entry)
+    def keep(step: str, candidate: Candidate) -> None:
+        steps.append((step, candidate))
+        report(step, candidate)
 
-    referee, stopped, volume = Referee(min(timeout, 1e6), show), "converged", None
+    verifier, stopped, volume = Verifier(min(timeout, 1e6), show), "converged", None
     try:
-        _search(model, seed, referee, max(_BOXES_PER_SECOND * timeout, _FEWEST_BOXES), keep)
+        _search(model, seed, verifier, max(_BOXES_PER_SECOND * timeout, _FEWEST_BOXES), keep)
         volume = steps[-1][1].measured(_POINTS)
     except OutOfTime:
         stopped = "timeout"
@@ -126,14 +126,18 @@ def run(
             raise
     best = steps[-1][1]
     volume = volume or best.volume
-    history = tuple((step, entry.volume.value) for step, entry in steps)
+    history = tuple((step, candidate.volume.value) for step, candidate in steps)
     return Synthesis(
         best.problem, volume.value, volume.error, volume.safe, best.band, stopped, history
     )
 
 
 def _search(
-    model: Model, seed: int, referee: Referee, boxes: float, report: Callable[[str, Entry], None]
+    model: Model,
+    seed: int,
+    verifier: Verifier,
+    boxes: float,
+    report: Callable[[str, Candidate], None],
 ) -> None:
     stand_in = preconditions.stand_in(model)
     preconditions.check_clearance(model)
@@ -142,41 +146,41 @@ def _search(
         preconditions.check_stabilizable(plant)
         if model.lyapunov:
             preconditions.check_lyapunov(plant)
-    given = _verify_given(model, stand_in, referee)
-    random, basis = np.random.default_rng(seed), Basis(plant, 2)
-    fitter = Fitter(len(model.states), random, referee.tick)
-    ledger = Ledger(referee, fitter, boxes, report)
-    completion = Completion(fitter, ledger)
+    given = _verify_given(model, stand_in, verifier)
+    random, basis = np.random.default_rng(seed), FunctionBasis(plant, 2)
+    fitter = Fitter(len(model.states), random, verifier.tick)
+    cegis = CegisLoop(verifier, fitter, boxes, report)
+    completion = Completion(fitter, cegis)
     if not model.barrier:
-        Search(fitter, ledger).run(level_sets(basis, fitter, random))
+        Search(fitter, cegis).run(level_sets(basis, fitter, random))
     elif not model.lyapunov:
         any(map(completion.find_lyapunov, level_sets(basis, fitter, random)[:2]))
     elif given and given.band:
         completion.adopt(basis, given.band)
-    if not ledger.best:
-        raise SynthesisError(_failure(model, ledger.objection))
+    if not cegis.best:
+        raise SynthesisError(_failure(model, cegis.last_result))
     if not (model.band or (model.barrier and model.lyapunov)):
-        completion.widen_band(ledger.best)
+        completion.widen_band(cegis.best)
 
 
-def _verify_given(model: Model, stand_in: Model, referee: Referee) -> Findings | None:
+def _verify_given(model: Model, stand_in: Model, verifier: Verifier) -> Findings | None:
     """Decides the obligations that no choice can change. Raises `SynthesisError` if one fails."""
     names = [claim.name for claim in model.claims]
     if model.barrier:
         names += OBLIGATIONS if model.lyapunov else ("contained", "cbf")
-    result = referee.decide(stand_in, names) if names else None
+    result = verifier.decide(stand_in, names) if names else None
     if result and result.verdict != Verdict.VERIFIED:
         message = f"what the spec gives does not verify, and is kept as it is\n\n{render(result)}"
         raise SynthesisError(message, result.verdict)
     return result
 
 
-def _failure(model: Model, objection: Findings | None) -> str:
+def _failure(model: Model, last_result: Findings | None) -> str:
     message = "no level set around the equilibrium could be verified"
     if model.barrier:
         message = "no V was found for this barrier; leave the barrier out to have both found"
     failed = (
-        [o for o in objection.obligations if o.verdict != Verdict.VERIFIED] if objection else []
+        [o for o in last_result.obligations if o.verdict != Verdict.VERIFIED] if last_result else []
     )
     reasons = [f"on the last candidate {o.name} was {o.verdict}: {o.reason}" for o in failed[:1]]
     return "\n".join(map(printable, (message, *reasons)))

@@ -156,7 +156,7 @@ class _Run:
             if request.remaining <= 0 or self._tried > self._max_boxes or not chances:
                 return None
             while self._waiting and len(self._running) < 2 * request.executor.workers - 1:
-                # A search that cannot end in a proof spreads out, where it used to go deep.
+                # A search that cannot end in a proof spreads out, to find a counterexample.
                 boxes = self._waiting.pop(0 if self._obstacle and chances % 2 else -1)
                 future = request.executor.submit(_explore, shared, boxes, request.remaining)
                 self._running.append((boxes, future))

@@ -18,7 +18,7 @@ from clbf.problem import load
 from clbf.synthesis import DEFAULT_TIMEOUT
 
 if TYPE_CHECKING:
-    from clbf.synthesis.cegis import Entry
+    from clbf.synthesis.cegis import Candidate
 
 _ENDINGS = {
     "timeout": "time ran out; this is the best that was verified by then",
@@ -56,11 +56,11 @@ def command(
     replaceable = not is_stream(output)
     start, status = time.monotonic(), StatusLine()
 
-    def report(step: str, entry: "Entry") -> None:
+    def report(step: str, candidate: "Candidate") -> None:
         if replaceable:
-            write_whole(output, entry.problem.to_clbf())
+            write_whole(output, candidate.problem.to_clbf())
         status.clear()
-        figures = f"volume {entry.volume.value:<9.4g} band {entry.band:.3g}"
+        figures = f"volume {candidate.volume.value:<9.4g} band {candidate.band:.3g}"
         click.echo(f"{time.monotonic() - start:5.1f} s  {step:18}  {figures}", err=True)
 
     try:

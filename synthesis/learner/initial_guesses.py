@@ -9,12 +9,12 @@ from scipy import linalg
 
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.synthesis.batched_dynamics import Plant
-from clbf.synthesis.learner.falsifier import POSITIVE, Demands
+from clbf.synthesis.learner.falsifier import POSITIVE, Margins
 from clbf.synthesis.learner.sqp import Fitter
 from clbf.synthesis.sublevel_set import directions
-from clbf.synthesis.template import Basis, Design
+from clbf.synthesis.template import FunctionBasis, Template
 
-MARGIN, _BLUNTNESS, _DECAY = 0.02, 0.02, 0.1
+MARGIN, _STEEPNESS_PENALTY, _DECAY = 0.02, 0.02, 0.1
 _INPUT_COSTS = (1e-2, 1e-1, 1.0, 1e1, 1e2)
 _RANDOM_WEIGHTS, _FINALISTS = 12, 5
 _RADII = np.r_[np.geomspace(1e-5, 0.03, 14), np.geomspace(0.033, 1, 36)]
@@ -26,40 +26,40 @@ class Start:
     """A V that is scaled so that, by samples, V ≤ 1 is its largest level set that would do."""
 
     name: str
-    basis: Basis
+    basis: FunctionBasis
     v: Floats
     shape: Floats
     """The frame in which that set is about the unit ball."""
 
-    def design(self, level: float) -> Design:
-        return Design.level_set(self.basis, self.v / level)
+    def template(self, level: float) -> Template:
+        return Template.level_set(self.basis, self.v / level)
 
     def frame(self, level: float) -> Floats:
         return self.shape * float(np.sqrt(level))
 
-    def demands(self, fitter: Fitter) -> Demands:
-        """Takes the plant's pace from its drift, and from how fast this V can fall."""
+    def margins(self, fitter: Fitter) -> Margins:
+        """Takes the plant's speed from its drift, and from how fast this V can fall."""
         plant = self.basis.plant
-        draft = fitter.examine(self.design(0.5), Demands(1, 0, 0), self.frame(0.5))
-        fall = abs(draft.probes.value[draft.probes.kind < POSITIVE].max(initial=-np.inf))
-        field = plant.field(draft.region.points)
+        iterate = fitter.examine(self.template(0.5), Margins(1, 0, 0), self.frame(0.5))
+        fall = abs(iterate.samples.value[iterate.samples.kind < POSITIVE].max(initial=-np.inf))
+        field = plant.field(iterate.region.points)
         drift = field[:, 0] + (field[:, 1:] * plant.controls.rest).sum(1)
         speed = np.nanmean(np.linalg.norm(np.linalg.solve(self.shape, drift), axis=0))
         rate = float(np.clip(speed, 0.1 * fall, 0.5 * fall / MARGIN))
         if not 0 < rate < np.inf:
-            return Demands(1, MARGIN, 0, _BLUNTNESS)
+            return Margins(1, MARGIN, 0, _STEEPNESS_PENALTY)
         decay = 0 if plant.model.lyapunov else min(0.4 * fall / rate, _DECAY)
-        return Demands(rate, MARGIN, 0, _BLUNTNESS, decay)
+        return Margins(rate, MARGIN, 0, _STEEPNESS_PENALTY, decay)
 
     def tested(self, fitter: Fitter) -> "Start":
-        """Lowered until no probe breaks it. Probes find the ridges that samples miss."""
+        """Lowered until no sample breaks it. Ascent finds the ridges that plain sampling misses."""
         level = 1.0
         for _ in range(10):
-            draft = fitter.examine(self.design(level), Demands(1, 0, 0), self.frame(level))
-            broken = draft.probes[draft.probes.value > 0]
+            iterate = fitter.examine(self.template(level), Margins(1, 0, 0), self.frame(level))
+            broken = iterate.samples[iterate.samples.value > 0]
             if not len(broken):
                 break
-            level *= 0.93 * float(draft.design.at(broken.x).v.min().clip(0.1, 1))
+            level *= 0.93 * float(iterate.template.at(broken.x).v.min().clip(0.1, 1))
         return replace(self, v=self.v / level, shape=self.frame(level))
 
     @property
@@ -67,7 +67,7 @@ class Start:
         return float(np.linalg.slogdet(self.shape)[1])
 
 
-def level_sets(basis: Basis, fitter: Fitter, random: np.random.Generator) -> list[Start]:
+def level_sets(basis: FunctionBasis, fitter: Fitter, random: np.random.Generator) -> list[Start]:
     """The largest first."""
     plant, starts = basis.plant, []
     if plant.model.lyapunov:
@@ -115,14 +115,16 @@ def _riccati(a: Floats, b: Floats, q: Floats, r: Floats) -> Floats | None:
     return p
 
 
-def _largest_level(basis: Basis, v: Floats, frame: Floats, random: np.random.Generator) -> float:
+def _largest_level(
+    basis: FunctionBasis, v: Floats, frame: Floats, random: np.random.Generator
+) -> float:
     """The least V at which a sample breaks a constraint or lets no input lower V."""
     plant, n = basis.plant, len(frame)
     steps = frame @ directions(n, min(64 * 2**n, 600), random)
     x = (plant.origin[:, None] + steps[:, None] * _RADII[:, None] * plant.exits(steps)).reshape(
         n, -1
     )
-    jet = Design.level_set(basis, v).at(x)
+    jet = Template.level_set(basis, v).at(x)
     row = np.einsum("sp,sup->up", jet.v_slope, plant.field(x))
     rate = row[0] + (row[1:] * plant.best_input(row[1:])).sum(0)
     good = ((rate < 0) & (jet.v > 0) & (plant.gaps(x) < 0).all(0)).reshape(len(_RADII), -1)

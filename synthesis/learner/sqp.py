@@ -1,4 +1,4 @@
-"""Grows C while every probe keeps a margin: sequential quadratic programming on a moving cloud."""
+"""Grows C while every sample keeps a margin: sequential quadratic programming on a moving cloud."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.learner.falsifier import CONTAINED, Adversary, Demands, Probes
+from clbf.synthesis.learner.falsifier import CONTAINED, Falsifier, Margins, Samples
 from clbf.synthesis.learner.qp_subproblem import Linearization
-from clbf.synthesis.sublevel_set import Region, directions, survey
-from clbf.synthesis.template import Design
+from clbf.synthesis.sublevel_set import SublevelSet, cast_rays, directions
+from clbf.synthesis.template import Template
 
 _LONGEST, _NEAR = 0.12, 0.01
 """Steps, as shares of the size of C by which its boundary moves on average."""
@@ -22,64 +22,68 @@ WIDEST = 0.9
 
 
 @dataclass(frozen=True)
-class Draft:
+class Iterate:
     """A design, and what is known of it. It proves nothing."""
 
-    design: Design
-    demands: Demands
-    region: Region
-    probes: Probes
+    template: Template
+    margins: Margins
+    region: SublevelSet
+    samples: Samples
     """The worst first."""
 
     @property
     def worst(self) -> float:
-        return float(self.probes.value[0]) if len(self.probes) else np.inf
+        return float(self.samples.value[0]) if len(self.samples) else np.inf
 
     @property
     def band(self) -> float:
         """On a level set of V, `compat` is `clf`, and any band will do."""
-        return self.demands.band or WIDEST
+        return self.margins.band or WIDEST
 
     @property
-    def adversary(self) -> Adversary:
-        return Adversary(self.design, self.region, self.demands)
+    def falsifier(self) -> Falsifier:
+        return Falsifier(self.template, self.region, self.margins)
 
     @cached_property
     def linearized(self) -> Linearization:
-        return Linearization(self.design, self.demands, self.region, self.probes)
+        return Linearization(self.template, self.margins, self.region, self.samples)
 
 
 @dataclass
 class _Stride:
     """Lengthens the steps while the linearization foretells them well."""
 
-    pace: float = 0.03
+    step_size: float = 0.03
     radius: float = _LONGEST / 2
     previous: Floats | None = None
 
-    def overshot(self, draft: Draft) -> bool:
-        return not len(draft.probes) or draft.linearized.violation > max(2 * self.radius, _NEAR)
+    def overshot(self, iterate: Iterate) -> bool:
+        return not len(iterate.samples) or iterate.linearized.violation > max(
+            2 * self.radius, _NEAR
+        )
 
     def shorter(self) -> "_Stride":
-        return _Stride(self.pace / 3, self.radius / 3)
+        return _Stride(self.step_size / 3, self.radius / 3)
 
     def take(self, model: Linearization) -> Floats:
-        step = model.step(self.pace, self.radius)
+        step = model.step(self.step_size, self.radius)
         if self.previous is not None:
             rough = model.violation > 0.3 * model.length(self.previous)
             zigzag = model.cosine(step, self.previous) < -0.2
-            self.pace = min(max(self.pace * (0.7 if rough else 0.8 if zigzag else 1.4), 1e-3), 10)
+            self.step_size = min(
+                max(self.step_size * (0.7 if rough else 0.8 if zigzag else 1.4), 1e-3), 10
+            )
             self.radius = min(self.radius * (1 if rough else 1.15), _LONGEST)
         self.previous = step
         return step
 
 
 class _Records:
-    """The drafts that were the best in their turn, with their merits."""
+    """The iterates that were the best in their turn, with their merits."""
 
     def __init__(self, fitter: "Fitter") -> None:
         self._fitter = fitter
-        self._records: list[tuple[float, Draft]] = []
+        self._records: list[tuple[float, Iterate]] = []
 
     def __bool__(self) -> bool:
         return bool(self._records)
@@ -88,19 +92,19 @@ class _Records:
     def merit(self) -> float:
         return self._records[-1][0] if self else -np.inf
 
-    def offer(self, draft: Draft, merit: float) -> None:
+    def offer(self, iterate: Iterate, merit: float) -> None:
         if merit > self.merit:
-            self._records.append((merit, draft))
+            self._records.append((merit, iterate))
 
-    def recall(self, probes: Probes) -> Draft | None:
-        """The best that stands up to these probes too. A record may rest on an oversight."""
+    def recall(self, samples: Samples) -> Iterate | None:
+        """The best that stands up to these samples too. A record may rest on an oversight."""
         while self:
             old = self._records.pop()[1]
-            draft = self._fitter.revise(replace(old, probes=old.probes + probes))
-            if (merit := self._fitter.merit(draft)) > self.merit:
-                self.offer(draft, merit)
-                return draft
-            probes = draft.probes
+            iterate = self._fitter.revise(replace(old, samples=old.samples + samples))
+            if (merit := self._fitter.merit(iterate)) > self.merit:
+                self.offer(iterate, merit)
+                return iterate
+            samples = iterate.samples
         return None
 
 
@@ -112,78 +116,82 @@ class Fitter:
         self._dimension, self._random, self.tick = dimension, random, tick
         self._rays = min(128 * 2 ** (dimension - 1), 1536)
         self._gauge = directions(dimension, 2 * self._rays, random)
-        self._crowd = min(24 * dimension, 160)
+        self._most_samples = min(24 * dimension, 160)
 
     def examine(
         self,
-        design: Design,
-        demands: Demands,
+        template: Template,
+        margins: Margins,
         frame: Floats,
-        probes: Probes | None = None,
+        samples: Samples | None = None,
         effort: int = 1,
-    ) -> Draft:
+    ) -> Iterate:
         self.tick()
         rays = directions(self._dimension, self._rays * effort, self._random)
-        region = survey(design, frame, rays)
-        adversary = Adversary(design, region, demands)
-        crowd = adversary.recruits(self._crowd * effort // 3, self._random)
-        if probes:
+        region = cast_rays(template, frame, rays)
+        falsifier = Falsifier(template, region, margins)
+        cloud = falsifier.fresh_samples(self._most_samples * effort // 3, self._random)
+        if samples:
             # A softmax cannot reach a constraint, and a margin from one would only cost volume.
-            crowd += probes[(probes.kind != CONTAINED) | design.can_stray]
-        crowd = adversary.climb(crowd, 3 + 2 * effort)
-        return Draft(design, demands, region, adversary.worst(crowd, self._crowd, 0.04))
+            cloud += samples[(samples.kind != CONTAINED) | template.can_stray]
+        cloud = falsifier.climb(cloud, 3 + 2 * effort)
+        return Iterate(template, margins, region, falsifier.worst(cloud, self._most_samples, 0.04))
 
-    def revise(self, draft: Draft, design: Design | None = None, effort: int = 1) -> Draft:
+    def revise(
+        self, iterate: Iterate, template: Template | None = None, effort: int = 1
+    ) -> Iterate:
         """A new look, at the same design or at one near it."""
-        frame = 0.8 * draft.region.frame + 0.2 * draft.region.rounder_frame()
-        return self.examine(design or draft.design, draft.demands, frame, draft.probes, effort)
+        frame = 0.8 * iterate.region.frame + 0.2 * iterate.region.rounder_frame()
+        return self.examine(
+            template or iterate.template, iterate.margins, frame, iterate.samples, effort
+        )
 
-    def grow(self, draft: Draft, steps: int, least_gain: float) -> Draft:
-        """The best draft that nearly holds, once C grows by less than that share."""
+    def grow(self, iterate: Iterate, steps: int, least_gain: float) -> Iterate:
+        """The best iterate that nearly holds, once C grows by less than that share."""
         stride, records, strikes = _Stride(), _Records(self), -_PATIENCE
         merits: list[float] = []
         for _ in range(steps):
-            merit = self.merit(draft)
+            merit = self.merit(iterate)
             strikes = 0 if merit > records.merit - least_gain else strikes + 1
-            records.offer(draft, merit)
+            records.offer(iterate, merit)
             merits.append(records.merit)
             if len(merits) > _WINDOW and abs(merits[-1] - merits[-_WINDOW]) < least_gain:
                 break
-            if records and (strikes > _PATIENCE or stride.overshot(draft)):
-                draft = records.recall(draft.probes) or draft
+            if records and (strikes > _PATIENCE or stride.overshot(iterate)):
+                iterate = records.recall(iterate.samples) or iterate
                 stride, strikes = stride.shorter(), 0
-            if not len(draft.probes):
+            if not len(iterate.samples):
                 break
-            draft = self.revise(draft, draft.design.moved(stride.take(draft.linearized)))
-        return records.recall(draft.probes) or draft
+            iterate = self.revise(iterate, iterate.template.moved(stride.take(iterate.linearized)))
+        return records.recall(iterate.samples) or iterate
 
-    def merit(self, draft: Draft) -> float:
-        """The logarithm of the volume that would be left on landing, or -inf if that is far off."""
-        if not (len(draft.probes) and draft.linearized.violation < _NEAR):
+    def merit(self, iterate: Iterate) -> float:
+        """The logarithm of the volume once feasibility is restored, or -inf if that is far off."""
+        if not (len(iterate.samples) and iterate.linearized.violation < _NEAR):
             return -np.inf
-        # The same rays for every draft, or chance would outweigh their differences.
-        volume = survey(draft.design, draft.region.frame, self._gauge).volume
-        landing = draft.linearized.step(0, _LONGEST)
+        # The same rays for every iterate, or chance would outweigh their differences.
+        volume = cast_rays(iterate.template, iterate.region.frame, self._gauge).volume
+        restoration = iterate.linearized.step(0, _LONGEST)
         return (
             float(np.log(volume))
-            + draft.linearized.growth(landing)
-            - draft.linearized.length(landing)
+            + iterate.linearized.growth(restoration)
+            - iterate.linearized.length(restoration)
         )
 
-    def land(self, draft: Draft, steps: int = 20) -> Draft | None:
+    def restore_feasibility(self, iterate: Iterate, steps: int = 20) -> Iterate | None:
         """The nearest design that keeps most of the margin under a close look, if one is found."""
         calm = 0
         for _ in range(steps):
-            if not len(draft.probes):
+            if not len(iterate.samples):
                 break
-            calm = calm + 1 if draft.worst < -0.6 * draft.demands.margin else 0
+            calm = calm + 1 if iterate.worst < -0.6 * iterate.margins.margin else 0
             if calm == 3:
-                return draft
+                return iterate
             if calm:
-                draft = self.revise(draft, effort=2)
-            elif not draft.design.freedom:
+                iterate = self.revise(iterate, effort=2)
+            elif not iterate.template.freedom:
                 break
             else:
-                step = draft.linearized.step(0, _LONGEST / 2)
-                draft = self.revise(draft, draft.design.moved(step))
-        return draft if draft.worst < -0.2 * draft.demands.margin else None
+                step = iterate.linearized.step(0, _LONGEST / 2)
+                iterate = self.revise(iterate, iterate.template.moved(step))
+        return iterate if iterate.worst < -0.2 * iterate.margins.margin else None

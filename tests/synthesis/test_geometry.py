@@ -10,11 +10,11 @@ from clbf.backends.native.heuristics.coordinates import choose_frame
 from clbf.backends.native.normal_form import normalize
 from clbf.compiler.obligations import obligation
 from clbf.synthesis.batched_dynamics import Plant
-from clbf.synthesis.bounding_ellipsoid import hull
+from clbf.synthesis.bounding_ellipsoid import bounding_ellipsoid
 from clbf.synthesis.emit_spec import completed
 from clbf.synthesis.learner.template_refinements import with_gentle_walls
-from clbf.synthesis.sublevel_set import directions, survey
-from clbf.synthesis.template import Basis, Design
+from clbf.synthesis.sublevel_set import cast_rays, directions
+from clbf.synthesis.template import FunctionBasis, Template
 from clbf.synthesis.volume import measure
 
 PLANE = "state x, y in [-2, 2]\nx' = -x\ny' = -y\n"
@@ -43,28 +43,30 @@ def test_the_volume_is_right_within_its_error(text, outline, volume, safe):
 
 
 def test_a_slanted_set_gets_a_cut_that_takes_nothing_from_it_and_turns_the_axes():
-    basis = Basis(Plant(clbf.loads(SPACE)._model), 2)
+    basis = FunctionBasis(Plant(clbf.loads(SPACE)._model), 2)
     slab = 20 * np.ones((3, 3)) + np.eye(3) / 100  # The domain alone ends it.
-    design = Design.level_set(basis, basis.quadratic(slab)).softened(4, 1)
-    outline = survey(design, np.eye(3), sphere(3)).points
-    assert (hull(basis, outline) @ basis.values(outline)).max() < math.log(1e-4)
-    model = clbf.loads(completed(design, 0.1, outline, 1e-5))._model
+    template = Template.level_set(basis, basis.quadratic(slab)).softened(4, 1)
+    outline = cast_rays(template, np.eye(3), sphere(3)).points
+    assert (bounding_ellipsoid(basis, outline) @ basis.values(outline)).max() < math.log(1e-4)
+    model = clbf.loads(completed(template, 0.1, outline, 1e-5))._model
     assert len(model.cuts) == 2
     assert choose_frame(normalize(obligation(model, "cbf", None, None).goals[0])).rotated
 
 
 def test_only_flat_constraints_in_large_units_get_gentle_walls():
     text = PLANE + "state z in [-90, 110]\nz' = -z\nsafe x^2 <= 500\nequilibrium z = 0"
-    basis = Basis(Plant(clbf.loads(text)._model), 2)
-    design = with_gentle_walls(Design.level_set(basis, basis.quadratic(np.eye(3))).softened(4, 2))
-    walls = design.weights[[cut for cut in design.cuts if cut not in design.free_cuts]]
+    basis = FunctionBasis(Plant(clbf.loads(text)._model), 2)
+    template = with_gentle_walls(
+        Template.level_set(basis, basis.quadratic(np.eye(3))).softened(4, 2)
+    )
+    walls = template.weights[[cut for cut in template.cuts if cut not in template.free_cuts]]
     assert not walls[:, 1:3].any()
     assert sorted(-walls[:, 0] / walls[:, 3]) == pytest.approx([-0.93 * 90, 0.93 * 110])
-    assert np.abs(walls[:, 3]).max() < design.temperature / 10
+    assert np.abs(walls[:, 3]).max() < template.temperature / 10
 
 
 def test_a_round_set_gets_no_such_cut():
-    assert hull(Basis(Plant(clbf.loads(SPACE)._model), 2), sphere(3)) is None
+    assert bounding_ellipsoid(FunctionBasis(Plant(clbf.loads(SPACE)._model), 2), sphere(3)) is None
 
 
 @pytest.mark.parametrize(
@@ -77,9 +79,9 @@ def test_a_round_set_gets_no_such_cut():
     ],
 )
 def test_a_weighted_constraint_is_written_in_the_words_of_the_spec(constraint, excess):
-    basis = Basis(Plant(clbf.loads(f"{PLANE}safe {constraint}")._model), 2)
-    design = Design.level_set(basis, basis.quadratic(np.eye(2))).softened(4, 1)
-    design = design.with_cut(8 * np.eye(basis.size)[basis.constraints[0]], [])
-    text = completed(design, 0.1, sphere(2), 1e-4)
+    basis = FunctionBasis(Plant(clbf.loads(f"{PLANE}safe {constraint}")._model), 2)
+    template = Template.level_set(basis, basis.quadratic(np.eye(2))).softened(4, 1)
+    template = template.with_cut(8 * np.eye(basis.size)[basis.constraints[0]], [])
+    text = completed(template, 0.1, sphere(2), 1e-4)
     assert f"let excess = {excess}\n" in text
     assert "cut 2*excess <= 0\n" in text

@@ -5,22 +5,25 @@ import numpy as np
 import clbf
 from clbf.synthesis.batched_dynamics import Plant
 from clbf.synthesis.grow_set import pruned
-from clbf.synthesis.learner.falsifier import Demands
+from clbf.synthesis.learner.falsifier import Margins
 from clbf.synthesis.learner.sqp import Fitter
-from clbf.synthesis.template import Basis, Design
+from clbf.synthesis.template import FunctionBasis, Template
 
 
 def cuts_left(dynamics, *cuts):
     """Of a softmax on [-2, 2] with a wide band. A cut is the coefficients of 1, x and x²."""
     model = clbf.loads(f"state x in [-2, 2]\nx' = {dynamics}")._model
-    basis, fitter = Basis(Plant(model), 2), Fitter(1, np.random.default_rng(0), lambda: None)
-    design = Design.level_set(basis, basis.quadratic(np.eye(1))).softened(4, 2)
-    design = design.without(list(design.cuts))
+    basis, fitter = (
+        FunctionBasis(Plant(model), 2),
+        Fitter(1, np.random.default_rng(0), lambda: None),
+    )
+    template = Template.level_set(basis, basis.quadratic(np.eye(1))).softened(4, 2)
+    template = template.without(list(template.cuts))
     for cut in cuts:
-        design = design.with_cut(np.pad(cut, (0, basis.size - 3)), [0, 1, 2])
+        template = template.with_cut(np.pad(cut, (0, basis.size - 3)), [0, 1, 2])
     with np.errstate(all="ignore"):
-        draft = fitter.examine(design, Demands(1, 0.02, 0.5), np.eye(1))
-        return len(pruned(fitter, draft).design.cuts)
+        iterate = fitter.examine(template, Margins(1, 0.02, 0.5), np.eye(1))
+        return len(pruned(fitter, iterate).template.cuts)
 
 
 def test_a_cut_that_matters_nowhere_is_dropped():
