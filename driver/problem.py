@@ -57,9 +57,8 @@ def loads(
 
 
 def _problem(read: Callable[[], Spec], parameters: Mapping[str, object] | None) -> Problem:
+    texts = {name: str(value) for name, value in (parameters or {}).items()}
     try:
-        spec = read()
+        return Problem(build_model(override(read(), texts)))
     except BrokenStatements as broken:
         raise all_errors(broken) from None
-    texts = {name: str(value) for name, value in (parameters or {}).items()}
-    return Problem(build_model(override(spec, texts)))

@@ -14,14 +14,21 @@ from clbf.grammar.limits import MAX_TOKENS
 
 STATEMENTS = {
     "let": "let NAME = EXPR",
-    "state": "state x, y in [LO, HI]",
+    "state": "state x, y in [LO, HI]`, and perhaps then `assumed` or `periodic",
     "input": "input u in [LO, HI]`, `input u, v in ball(R)`, `input u, v where A <= B` or `input u",
+    "disturbance": "disturbance d in [LO, HI]` or `disturbance d, e in ball(R)",
     "equilibrium": "equilibrium x = VALUE, u = VALUE",
     "safe": "safe A <= B",
     "cut": "cut A <= B",
-    "barrier": "barrier A <= B` or `barrier softmax(TAU)",
+    "assume": "assume A <= B",
+    "initial": "initial A <= B",
+    "unsafe": "unsafe A <= B",
+    "barrier": "barrier A <= B`, `barrier A <= B gains [K]` or `barrier softmax(TAU)",
     "lyapunov": "lyapunov EXPR",
     "band": "band EPS",
+    "rate": "rate R",
+    "period": "period T",
+    "target": "target A <= B",
     "claim": "claim NAME: forall COND exists ROWS",
 }
 """The keyword that opens each statement, and the statement's form."""
@@ -89,8 +96,10 @@ def statements(source: Source) -> Iterator[list[Token]]:
 
 def _opens_statement(line: list[Token]) -> bool:
     """Whether a line cannot go on from another, so that a bracket before it was left open."""
-    if len(line) < 2:
+    if len(line) < 2 or line[1] == "and":
         return False
+    if line[0] == "[" and "]'=" in "".join(line):
+        return True
     return line[1] == "'" or (line[0] in STATEMENTS and line[1].type in ("NAME", "NUMBER"))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from clbf.grammar.diagnostics import Diagnostic
-from clbf.grammar.syntax import INPUT_KINDS, Node
+from clbf.grammar.syntax import DISTURBANCE_KINDS, INPUT_KINDS, Node
 
 MAX_FILE_SIZE = 2_000_000
 """In bytes for a file, in characters for a string."""
@@ -18,15 +18,19 @@ MAX_EXPONENT = 1000
 MAX_STATES = 100
 """A proof tree stores an axis in a signed byte."""
 MAX_INPUTS = 100
+MAX_DISTURBANCES = 100
+MAX_BARRIERS = 100
 MAX_FACES = 1000
 MAX_CONSTRAINTS = 2000
 MAX_CLAIMS = 1000
 MAX_PREMISES = 100
 MAX_ROWS = 100
+MAX_EXPANSION = 600_000
+"""The operands that matrices and the like may add to a spec, once they are written out."""
 
 
 def excesses(statements: Sequence[Node]) -> Iterator[Diagnostic]:
-    """A diagnostic for each kind of thing that the statements have too many of."""
+    """A diagnostic for each kind of thing that the core statements have too many of."""
 
     def parts(position: int, *kinds: str) -> list[Node]:
         return [statement.children[position] for statement in statements if statement.kind in kinds]
@@ -41,6 +45,11 @@ def excesses(statements: Sequence[Node]) -> Iterator[Diagnostic]:
     counts = [
         ("a spec", MAX_STATES, "states", names(parts(0, "state"))),
         ("a spec", MAX_INPUTS, "inputs", names(parts(0, *INPUT_KINDS))),
+        ("a spec", MAX_DISTURBANCES, "disturbances", names(parts(0, *DISTURBANCE_KINDS))),
+        ("a spec", MAX_BARRIERS, "barriers, with each ψ", parts(0, "barrier", "lower_barrier")),
+        ("a spec", MAX_PREMISES, "assumptions", links(parts(0, "assume"))),
+        ("a spec", MAX_CONSTRAINTS, "`initial` comparisons", links(parts(0, "initial"))),
+        ("a spec", MAX_CONSTRAINTS, "`unsafe` comparisons", links(parts(0, "unsafe"))),
         ("a spec", MAX_FACES, "comparisons on inputs", links(parts(1, "polyhedral_input"))),
         ("a spec", MAX_CONSTRAINTS, "`safe` and `cut` comparisons", links(parts(0, "safe", "cut"))),
         ("an equilibrium", MAX_STATES + MAX_INPUTS, "coordinates", names(equilibria)),

@@ -1,6 +1,6 @@
 """Text to syntax tree."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache
@@ -21,26 +21,13 @@ from clbf.grammar.diagnostics import (
     error,
     in_order,
 )
+from clbf.grammar.expansion import BrokenStatements, expand
 from clbf.grammar.lexer import span_of
 from clbf.grammar.source_files import read_text, source_of
 from clbf.grammar.syntax import FUNCTION_ALIASES, Kind, Node, Spec
 from clbf.grammar.syntax_errors import DECIMAL_COMMA, Failure, explain, has_decimal_comma
 
-
-class BrokenStatements(SpecError):
-    """Syntax errors, with what is needed to look for other errors in the rest of the spec."""
-
-    def __init__(
-        self, diagnostics: Iterable[Diagnostic], rest: Spec, words: frozenset[str]
-    ) -> None:
-        super().__init__(diagnostics)
-        self.rest = rest
-        """The statements that did parse."""
-        self.words = words
-        """The names and keywords in those that did not."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SpecError, (self.diagnostics,)
+__all__ = ["BrokenStatements", "override", "parse", "parse_file"]
 
 
 def parse_file(path: str | Path) -> Spec:
@@ -64,11 +51,9 @@ def parse(text: str, name: str = "<string>") -> Spec:
             words.update(map(str, tokens))
         if len(problems) > MAX_ERRORS:
             raise SpecError(in_order(problems))
-    if excesses := list(limits.excesses(statements)):
-        raise SpecError(in_order(problems + excesses))
     spec = Spec(source, tuple(statements))
     if problems:
-        raise BrokenStatements(problems, spec, frozenset(words))
+        expand(spec, problems, words)  # Raises these problems, with any that it finds.
     return spec
 
 
@@ -169,13 +154,15 @@ def _node(source: Source, rule: str, parts: list[Node | Token]) -> Node:
             return Node(kind, span, nodes, " ".join(tokens))
         case "claim" if len(nodes) == 2:
             return Node(kind, span, (nodes[0], Node("conjunction", span), nodes[1]))
-        case "state" | "box_input" if (count := len(nodes[1].children)) != 2:
+        case "state" | "box_input" | "box_disturbance" if (count := len(nodes[1].children)) != 2:
             commas = count > 2 and has_decimal_comma(nodes[1].span)
             hint = "write `[LO, HI]`" + f"; {DECIMAL_COMMA}" * commas
             raise error(nodes[1].span, f"a range has two bounds, not {count}", hint)
-        case "barrier" if len(nodes[0].children) != 2:
-            hint = "write the chain after `safe`, and add `barrier softmax(TAU)`"
-            raise error(nodes[0].span, "a barrier is one comparison", hint)
+        case "state":
+            return Node(kind, span, nodes, "".join(tokens[2:]))
+        case "target" if len(nodes[0].children) != 2:
+            hint = "for `-c <= x <= c` write `x^2 <= c^2`; `max(A, B) <= 0` joins two"
+            raise error(nodes[0].span, "a target is one comparison", hint)
         case "bare_barrier":
             return Node("softmax", span, (_temperature(nodes[0]),))
     return Node(kind, span, nodes)

@@ -16,7 +16,7 @@ Names, signs, the sizes and symmetry of weights, and what may depend on what are
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Literal
@@ -69,7 +69,7 @@ Kind = Literal[
     # Only in the written tree.
     "index",  # children: a matrix, then one or two indices
     "vector_dynamics",  # vector of names, expression
-    "high_order_barrier",  # comparison, vector of gains
+    "high_order_barrier",  # comparison, gains
 ]
 INPUT_KINDS: tuple[Kind, ...] = ("free_input", "box_input", "ball_input", "polyhedral_input")
 DISTURBANCE_KINDS: tuple[Kind, ...] = ("box_disturbance", "ball_disturbance")
@@ -80,7 +80,17 @@ CORE_FUNCTIONS = (
     | {"max": 2, "atan2": 2, "if": 3}
 )
 """The number of arguments of each."""
-FUNCTION_ALIASES = {"ln": "log", "arctan": "atan"}
+ARGUMENT_COUNTS: dict[str, Sequence[int]] = (
+    {name: (count,) for name, count in CORE_FUNCTIONS.items()}
+    | dict.fromkeys(("sinh", "cosh", "acos", "sigmoid", "relu", "transpose", "diag", "norm"), (1,))
+    | {"min": range(1, 2**31), "max": range(1, 2**31), "sat": (3,), "solve": (2,), "lqr": (0, 2)}
+)
+"""Every function that may be written, and how many arguments it may have."""
+FUNCTION_ALIASES = {"ln": "log", "arctan": "atan"} | {
+    "arcsin": "asin",
+    "arccos": "acos",
+    "arctan2": "atan2",
+}
 
 
 def is_generated(name: str) -> bool:

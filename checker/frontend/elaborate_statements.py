@@ -9,6 +9,7 @@ from clbf.checker.arithmetic.expr import ONE, Expr, apply, substitute, total, va
 from clbf.checker.certificate import Matrix
 from clbf.checker.frontend.elaborate_expressions import Meaning, Term, expect, joined
 from clbf.grammar.diagnostics import Span, error
+from clbf.grammar.expansion import expand
 from clbf.grammar.syntax import INPUT_KINDS, Kind, Node, Spec
 
 BUILT_IN = ("defined", "contained", "cbf", "positive", "clf", "compat", "scale")
@@ -44,7 +45,7 @@ class System:
     """Raises `SpecError` for a spec that breaks a rule."""
 
     def __init__(self, spec: Spec, matrices: Mapping[str, Matrix]) -> None:
-        self._spec = spec
+        spec = self._spec = expand(spec)
         meaning = self._meaning = Meaning(spec, matrices)
         self.rest = meaning.rest
         self.flows = [meaning.dynamics[x] for x in meaning.states]

@@ -25,7 +25,7 @@ from clbf.grammar.diagnostics import (
     error,
     in_order,
 )
-from clbf.grammar.parser import BrokenStatements
+from clbf.grammar.expansion import BrokenStatements, expand
 from clbf.grammar.syntax import INPUT_KINDS, Kind, Node, Spec
 
 BUILT_IN_OBLIGATIONS = ("defined", "contained", "cbf", "positive", "clf", "compat", "scale")
@@ -39,8 +39,8 @@ _EXACTNESS = (
 
 def build_model(spec: Spec) -> Model:
     """Raises `SpecError`. A model may lack a barrier and have nothing to prove."""
-    model = _Builder(spec).model()
-    return replace(model, warnings=warnings_of(model))
+    model = _Builder(expand(spec)).model()
+    return replace(model, spec=spec, warnings=warnings_of(model))
 
 
 def all_errors(broken: BrokenStatements) -> SpecError:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from graphlib import CycleError, TopologicalSorter
 
-from clbf.compiler.frontend import suggestions
+from clbf.grammar import suggestions
 from clbf.grammar.diagnostics import MAX_ERRORS, Diagnostic, did_you_mean
 from clbf.grammar.syntax import FUNCTION_NAMES, INPUT_KINDS, Node, Spec
 

@@ -48,7 +48,7 @@ FAULTS = [
     ("let a = Pi", "Pi", "unknown name", "did you mean `pi`?"),
     ("let a = e^x", "e", "unknown name", "`exp(1)`"),
     ("let a = sqr(x)", "sqr(x)", "unknown function", "did you mean `sqrt`?"),
-    ("let a = sinh(x)", "sinh(x)", "unknown function", "exp(-x)"),
+    ("let a = sec(x)", "sec(x)", "unknown function", "1/cos(x)"),
     ("lyapunov lqr", "lqr", "unknown name", "`lqr()`"),
     ("input w in [0, inf]", "inf", "unknown name", "where"),
     ("let x = 1", "x", "declared twice", "line 1"),
@@ -61,7 +61,7 @@ FAULTS = [
     ("x'' = u", "'", "first order", "add a state"),
     ("let a = x'", "'", "a prime", "`dot(x)`"),
     ("let f(x) = x", "(", "no arguments", "`let f = ...`"),
-    ("let a = x[1]", "[", "square brackets", "`x1`"),
+    ("let a = x[1]", "x[1]", "has no entries", "`let x = [x1, x2]`"),
     ("let a = (x + 1\nlet b = 2", "(", "never closed", "`)`"),
     ("let a = x + 1)", ")", "closes no bracket", ""),
     ("state z in [0, 1)", ")", "closes a `[`", "`]`"),
@@ -88,7 +88,6 @@ FAULTS = [
     ("safe x", "safe x", "a comparison must follow", ">= 0"),
     ("safe x in [0, 1]", "in", "only a declaration", "LO <= x <= HI"),
     ("barrier 1 - x^2", "1 - x^2", "no comparison", "`barrier 1 - x^2 >= 0`"),
-    ("barrier -1 <= x <= 1", "-1 <= x <= 1", "one comparison", "softmax"),
     ("barrier softmax(0)", "0", "must be positive", ""),
     ("barrier x <= 1\nbarrier softmax(1)", "barrier softmax(1)", "one `barrier`", "line 5"),
     ("lyapunov V = x^2", "=", "takes no `=`", "`let V = ...`"),
@@ -111,7 +110,6 @@ FAULTS = [
     (V + "equilibrium x = 3", "equilibrium x = 3", "does not satisfy `x in [-2, 2]`", ""),
     ("let a = lqr([1], [1])", "lqr([1], [1])", "lists of 2 and 1 weights", "each state"),
     ("let a = lqr([1, 1], [0])", "0", "must be positive", ""),
-    ("let a = sin([1])", "[1]", "only `lqr` takes a list", ""),
 ]
 
 

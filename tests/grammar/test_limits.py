@@ -11,6 +11,7 @@ from clbf.compiler.symbolic import work_limit
 from clbf.compiler.symbolic.calculus import lie_derivative
 from clbf.compiler.symbolic.expr import topological
 from clbf.grammar import limits
+from clbf.grammar.expansion import expand
 from clbf.grammar.parser import parse
 
 LARGE = runpy.run_path(str(ROOT / "benchmarks/compile_size.py"))
@@ -39,14 +40,16 @@ def links(n):
         (limits.MAX_CLAIMS, lambda n: "claim c: forall exists x < 1\n" * n),
         (limits.MAX_PREMISES, lambda n: f"claim c: forall {links(n)} exists x < 1"),
         (limits.MAX_ROWS, lambda n: f"claim c: forall exists {links(n)}"),
+        (limits.MAX_ROWS, lambda n: f"claim c: forall exists [{names(n)}] < 1"),
+        (limits.MAX_BARRIERS, lambda n: f"barrier {links(n)}"),
         (limits.MAX_STATEMENTS, lambda n: "band 1\n" * n),
         (limits.MAX_FILE_SIZE, lambda n: "#" * n),
     ],
 )
 def test_the_grammar_holds_each_limit_exactly(limit, make):
-    assert len(parse(make(limit)).fingerprint()) == 64
+    assert len(expand(parse(make(limit))).fingerprint()) == 64
     with pytest.raises(clbf.SpecError, match=f"at most ({limit:,}|{limit}) "):
-        parse(make(limit + 1))
+        expand(parse(make(limit + 1)))
 
 
 def test_too_many_tokens_are_refused():

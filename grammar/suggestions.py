@@ -3,8 +3,8 @@
 from collections.abc import Collection
 
 from clbf.grammar.diagnostics import did_you_mean
-from clbf.grammar.syntax import FUNCTION_ALIASES, FUNCTION_NAMES
-from clbf.grammar.syntax_errors import FUNCTION_LIST
+from clbf.grammar.syntax import ARGUMENT_COUNTS, FUNCTION_ALIASES
+from clbf.grammar.syntax_errors import FUNCTION_LIST, NOT_IN_THE_LANGUAGE
 
 
 def _by_word(table: dict[str, str]) -> dict[str, str]:
@@ -22,24 +22,24 @@ _NAMES = _by_word(
 )
 _FUNCTIONS = _by_word(
     {
-        "sinh": "write `(exp(x) - exp(-x))/2`",
-        "cosh": "write `(exp(x) + exp(-x))/2`",
         "sec": "write `1/cos(x)`",
         "csc": "write `1/sin(x)`",
         "cot": "write `cos(x)/sin(x)`",
-        "asin arcsin": "write `atan(x/sqrt(1 - x^2))`",
-        "acos arccos": "write `pi/2 - atan(x/sqrt(1 - x^2))`",
+        "asinh arcsinh": "write `log(x + sqrt(x^2 + 1))`",
         "atanh arctanh": "write `log((1 + x)/(1 - x))/2`",
-        "atan2 arctan2": "where x is positive, write `atan(y/x)`",
         "sind cosd tand deg2rad radians": "angles are in radians: write `x*pi/180`",
         "log10": "write `log(x)/log(10)`",
         "log2": "write `log(x)/log(2)`",
         "pow power": "write `x^n`",
-        "norm hypot": "write `sqrt(x^2 + y^2)`",
-        "max maximum": "write `(a + b + abs(a - b))/2`, or a `safe` line for each constraint",
-        "min minimum": "write `(a + b - abs(a - b))/2`, or a `safe` line for each constraint",
-        "sign sgn": "expressions are continuous: write a smooth form such as `tanh(100*x)`",
-        "sat clip clamp": "bound an input where it is declared: `input u in [LO, HI]`",
+        "hypot": "write `norm([x, y])`",
+        "maximum fmax": "write `max(a, b)`",
+        "minimum fmin": "write `min(a, b)`",
+        "sgn": "write `sign(x)`",
+        "clip clamp saturate": "write `sat(X, LO, HI)`; an input is bounded where it is declared",
+        "where piecewise ifelse heaviside step": "write `if(COND, A, B)`",
+        "inv inverse": "write `solve(M, B)` for the inverse of M times B",
+        "eye identity": "write `diag([1, 1])`",
+        "mod wrap": "for an angle write `state a in [-pi, pi] periodic`",
         "diff grad": "`dot(E)` is the derivative of E along the dynamics",
         "softmax": "it stands alone, as in `barrier softmax(TAU)`",
         "ball": "it stands alone, as in `input u, v in ball(R)`",
@@ -50,10 +50,12 @@ _FUNCTIONS = _by_word(
 def for_name(word: str, declared: Collection[str]) -> str:
     if word in _NAMES:
         return _NAMES[word]
-    if word in (*FUNCTION_NAMES, *FUNCTION_ALIASES):
+    if word in ("noise", "randn", "dW"):
+        return "; ".join(NOT_IN_THE_LANGUAGE["randn"])
+    if word in (*ARGUMENT_COUNTS, *FUNCTION_ALIASES):
         return f"it is a function: write `{word}(...)`"
     for head, tail in ((word[:cut], word[cut:]) for cut in range(1, len(word))):
-        if tail in declared and head in FUNCTION_NAMES:
+        if tail in declared and head in ARGUMENT_COUNTS:
             return f"did you mean `{head}({tail})`?"
         if tail in declared and (head in declared or head == "π"):
             return f"for a product write `{head}*{tail}`"
@@ -64,6 +66,8 @@ def for_name(word: str, declared: Collection[str]) -> str:
 
 def for_function(word: str, declared: Collection[str]) -> str:
     if word in declared:
-        return f"`{word}` takes no argument or index; for a product write `{word}*(...)`"
-    choices = (*FUNCTION_NAMES, *FUNCTION_ALIASES)
+        return f"`{word}` takes no argument; for a product write `{word}*(...)`"
+    if word in NOT_IN_THE_LANGUAGE:
+        return "; ".join(NOT_IN_THE_LANGUAGE[word])
+    choices = (*ARGUMENT_COUNTS, *FUNCTION_ALIASES)
     return _FUNCTIONS.get(word) or did_you_mean(word, choices) or FUNCTION_LIST
