@@ -1,7 +1,7 @@
 """What `simulate`, `plot` and `export` share: a spec that is verified first, and its runs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,11 @@ from clbf.cli import options
 from clbf.cli.expression_options import coordinates, formulas
 from clbf.cli.terminal import StatusLine
 from clbf.compiler.frontend.model import Model
+from clbf.compiler.symbolic.expr import Expr, const
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
+from clbf.control.controller_design import CHOICES, Tuning, check_law
+from clbf.control.disturbing import KINDS, Disturbance
+from clbf.control.float_sets import searched
 from clbf.controller import Controller, require_barrier
 from clbf.errors import UsageError
 from clbf.open_executor import open_executor
@@ -50,7 +54,17 @@ def _together(*decorators: Any) -> Callable[[options.F], options.F]:
 job_options = _together(
     click.argument("spec"),
     _number("--gain", "K", 1.0, "Compute the feedback from K·W. Higher pushes harder; default 1."),
-    _number("--rate", "R", 1.0, "The safety filter holds dot(h) <= R·(1 - h); default 1."),
+    _number(
+        "--rate",
+        "R",
+        None,
+        "The safety filter holds dot(h) <= R·(1 - h); default the spec's, or 1.",
+    ),
+    click.option(
+        "--law",
+        type=click.Choice(CHOICES),
+        help="The feedback. By default lqr if the spec has a period, and else sontag.",
+    ),
     options.parameters,
     click.option("--backend", default="native", metavar="B", help="As for `clbf verify`."),
     options.timeout(DEFAULT_TIMEOUT, "Seconds for each obligation."),
@@ -79,6 +93,12 @@ run_options = _together(
         metavar="INPUT",
         help="Run the safety filter on this input, as `1` or `u=1-x`, in place of the feedback.",
     ),
+    _number("--period", "T", None, "Hold the input for this long. By default the spec's period."),
+    click.option(
+        "--disturbance",
+        metavar="D",
+        help="`worst` (the default), `random`, or values as `0.1` or `d=0.1*sin(x)`.",
+    ),
 )
 
 
@@ -89,14 +109,16 @@ class Job:
         self,
         spec: str,
         gain: float,
-        rate: float,
+        rate: float | None,
+        law: str | None,
         parameters: dict[str, str],
         backend: str,
         timeout: float,
         jobs: int,
     ) -> None:
         self.model = load(spec, parameters=parameters)._model
-        self._spec, self._gain, self._rate, self._jobs = spec, gain, rate, jobs
+        check_law(self.model, law)
+        self._spec, self._tuning, self._jobs = spec, Tuning(gain, rate, law), jobs
         self._settings = Settings(backend, timeout=timeout)
 
     def protect_spec(self, output: str) -> None:
@@ -113,7 +135,7 @@ class Job:
         return result
 
     def controller(self, result: Findings) -> Controller:
-        return Controller(result, gain=self._gain, rate=self._rate, unverified=True)
+        return Controller(result, **vars(self._tuning), unverified=True)
 
 
 @dataclass(frozen=True)
@@ -124,6 +146,9 @@ class Plan:
     samples: int
     duration: float | None
     nominal: "Nominal | None"
+    period: float | None = None
+    disturbance: Disturbance = "worst"
+    seed: int = 0
 
     def carry_out(self, controller: Controller, samples: Floats) -> list["Run"]:
         starts, runs = [*self.starts, *samples], []
@@ -131,23 +156,49 @@ class Plan:
             for number, start in enumerate(starts, 1):
                 status.show(f"run {number} of {len(starts)}")
                 runs.append(
-                    controller.simulate(start, duration=self.duration, nominal=self.nominal)
+                    controller.simulate(
+                        start,
+                        duration=self.duration,
+                        nominal=self.nominal,
+                        period=self.period,
+                        disturbance=self.disturbance,
+                        seed=self.seed + number,
+                    )
                 )
         return runs
 
 
 def plan(
-    model: Model, starts: Sequence[str], samples: int, duration: float | None, nominal: str | None
+    model: Model,
+    starts: Sequence[str],
+    samples: int,
+    duration: float | None,
+    nominal: str | None,
+    period: float | None,
+    disturbance: str | None,
+    seed: int,
 ) -> Plan:
     if starts or samples or nominal is not None:
         require_barrier(model)
     rest = dict(zip(model.states, floats(model.equilibrium.state), strict=True))
     states = [np.array([*(rest | coordinates(model, "--from", text)).values()]) for text in starts]
-    return Plan(states, samples, duration, None if nominal is None else _nominal(model, nominal))
+    resting = dict(zip(model.inputs, model.equilibrium.input, strict=True))
+    wish = None if nominal is None else _signal(model, "--nominal", nominal, resting)
+    driven = "worst" if disturbance is None else _disturbance(model, disturbance)
+    return Plan(states, samples, duration, wish, period, driven, seed)
 
 
-def _nominal(model: Model, text: str) -> "Nominal":
-    given = formulas(model, "--nominal", text, model.inputs)
-    rest = dict(zip(model.inputs, model.equilibrium.input, strict=True))
-    evaluate = Evaluator(list((rest | given).values()), model.states)
+def _disturbance(model: Model, text: str) -> Disturbance:
+    if not model.disturbances.names:
+        raise UsageError("--disturbance needs a spec that has a `disturbance`")
+    if text in KINDS:
+        return text
+    centre = map(const, searched(model.disturbances.factors).centre)
+    defaults = dict(zip(model.disturbances.names, centre, strict=True))
+    return _signal(model, "--disturbance", text, defaults)
+
+
+def _signal(model: Model, option: str, text: str, defaults: Mapping[str, Expr]) -> "Nominal":
+    given = formulas(model, option, text, list(defaults))
+    evaluate = Evaluator(list({**defaults, **given}.values()), model.states)
     return lambda t, x: evaluate(x)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from clbf.compiler.symbolic.ball_arithmetic import approximate
-from clbf.compiler.symbolic.expr import Expr, linear_form, topological
+from clbf.compiler.symbolic.expr import Expr, const, linear_form, topological
 from clbf.compiler.symbolic.float_evaluation import nearest_float
 from clbf.compiler.symbolic.functions import FUNCTIONS, Function
 
@@ -20,8 +20,30 @@ _TERMS_A_LINE = 3
 class Program:
     arguments: tuple[str, ...]
     results: tuple[Expr, ...]
-    maxima: tuple[tuple[str, tuple[Expr, ...]], ...] = ()
-    """Further variables, in order. Each is the largest of its expressions."""
+    definitions: tuple[tuple[str, Expr], ...] = ()
+    """Further variables, in order. No sum reaches into one, so it is rounded once for all uses."""
+
+    @property
+    def used_definitions(self) -> list[tuple[str, Expr]]:
+        used, kept = {name for result in self.results for name in result.variables}, []
+        for name, value in reversed(self.definitions):
+            if name in used:
+                used |= value.variables
+                kept.append((name, value))
+        return kept[::-1]
+
+    @property
+    def constants(self) -> list[Expr]:
+        """Those that multiply, or go into a function. A term that underflows is only rounded."""
+        roots = [*self.results, *(value for _, value in self.used_definitions)]
+        found = []
+        for node in topological(roots, lambda node: node.variables):
+            if node.op == "sum":
+                constant, terms = linear_form(node)
+                found += [const(weight) for weight, _ in terms]
+                found += [const(constant)] * (abs(constant) > 1)
+            found += [arg for arg in node.args if not arg.variables]
+        return [*found, *(root for root in roots if not root.variables)]
 
 
 @dataclass(frozen=True)
@@ -54,11 +76,8 @@ class _Listing:
         self._variables = {name: f"x[{i}]" for i, name in enumerate(program.arguments)}
         self._texts: dict[Expr, str] = {}
         self.steps: list[str] = []
-        for name, candidates in program.maxima:
-            largest, *others = self._emit(candidates)
-            for other in others:
-                largest = self._assign(language.apply("max", largest, other))
-            self._variables[name] = largest
+        for name, value in program.used_definitions:
+            (self._variables[name],) = self._emit([value])
         self.results = self._emit(program.results)
 
     def _assign(self, text: str) -> str:
@@ -115,15 +134,14 @@ def c_source(name: str, program: Program) -> str:
         *(f"const double t{i} = {step};" for i, step in enumerate(listing.steps)),
         *(f"out[{i}] = {result};" for i, result in enumerate(listing.results)),
     ]
-    if not any("x[" in line for line in lines):
-        lines.append("(void)x;")
+    lines += [f"(void){n};" for n in ("x", "out") if not any(f"{n}[" in line for line in lines)]
     body = "".join(f"    {line}\n" for line in lines)
     return f"static void {name}(const double *x, double *out)\n{{\n{body}}}"
 
 
-def compiled(program: Program) -> Callable[[Any], Sequence[Any]]:
+def compiled(program: Program, name: str = "program") -> Callable[[Any], Sequence[Any]]:
     """The Python function. On one state it is several times faster than walking the graph."""
     namespace: dict[str, Any] = {"np": np}
-    exec(compile(python_source("program", program), "<clbf program>", "exec"), namespace)
-    function: Callable[[Any], Sequence[Any]] = namespace["program"]
+    exec(compile(python_source(name, program), "<clbf program>", "exec"), namespace)
+    function: Callable[[Any], Sequence[Any]] = namespace[name]
     return function

@@ -1,48 +1,43 @@
-"""A model in floating point: its domain, its input set, its dynamics, h and V."""
+"""A model in floating point: its domain, its inputs and disturbances, its dynamics and its C."""
 
-import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.sets import Ball, Interval, Polyhedron
 from clbf.compiler.symbolic.ball_arithmetic import approximate
-from clbf.compiler.symbolic.calculus import affine_parts, gradient, lie_derivative
-from clbf.compiler.symbolic.expr import ZERO, Expr, call, const, inner, substitute, total, var
+from clbf.compiler.symbolic.calculus import jacobian
+from clbf.compiler.symbolic.expr import ONE, ZERO, Expr, call, inner, total, var
 from clbf.compiler.symbolic.float_evaluation import Floats, floats
 from clbf.control.codegen import Program, compiled
-from clbf.control.runtime.feedback import evaluate
-from clbf.control.runtime.projection import Admissible, Faces, Sphere, walk
+from clbf.control.float_sets import admissible, searched
+from clbf.control.runtime.feedback import evaluate, wrap
 
-_INSIDE = 1 - 2.0**-50
-"""A ball's radius times this, so that the rounded norm of a saturated input is within it."""
+
+def largest(terms: Iterable[Expr]) -> Expr:
+    return reduce(lambda a, b: call("max", a, b), terms)
 
 
 class Barrier:
-    """h and its derivatives. A softmax is shifted by its largest term, so it cannot overflow."""
+    """One h and its derivatives. A softmax is shifted by its largest term, against overflow."""
 
-    def __init__(self, model: Model) -> None:
-        assert model.barrier
-        self._model = model
-        self.maxima: tuple[tuple[str, tuple[Expr, ...]], ...] = ()
-        self.value = model.barrier.value.expr
-        self._terms, self._weights = [self.value], [const(1)]
-        if model.temperature:
-            self._terms = [
-                *(constraint.term.expr for constraint in (*model.safe, *model.cuts)),
-                *(face for interval in model.domain for face in interval.constraints),
-            ]
+    def __init__(
+        self, h: Expr, terms: Sequence[Expr] = (), temperature: Expr | None = None
+    ) -> None:
+        self.value = h
+        self.definitions: tuple[tuple[str, Expr], ...] = ()
+        """The further variables that the value and the derivatives use."""
+        self._terms, self._weights = [h], [ONE]
+        if temperature:
             # No spec can have these names. Each term gets one, so that the largest cancels exactly.
-            named = {f"#{i}": (term,) for i, term in enumerate(self._terms)}
-            self.maxima = (*named.items(), ("#", tuple(map(var, named))))
-            gaps = {f"{name}-": (var(name) - var("#"),) for name in named}
-            self.maxima += tuple(gaps.items())
-            powers = [call("exp", model.temperature * var(name)) for name in gaps]
-            self.value = 1 + var("#") + call("log", total(powers)) / model.temperature
-            self._weights = [power / total(powers) for power in powers]
+            named = {f"#{i}": term for i, term in enumerate(terms)}
+            gaps = {f"{name}-": var(name) - var("#") for name in named}
+            self.definitions = (*named.items(), ("#", largest(map(var, named))), *gaps.items())
+            powers = [call("exp", temperature * var(name)) for name in gaps]
+            self.value = 1 + var("#") + call("log", total(powers)) / temperature
+            self._terms, self._weights = list(terms), [power / total(powers) for power in powers]
 
     def chain(self, derive: Callable[[Expr], Sequence[Expr]]) -> list[Expr]:
         """Some first derivatives of h, given the same derivatives of any expression."""
@@ -51,107 +46,92 @@ class Barrier:
 
 
 class NumericModel:
-    """States and inputs lie along the last axis of an array."""
+    """States, inputs and disturbances lie along the last axis of an array."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.lower = floats([interval.lo for interval in model.domain])
         self.upper = floats([interval.hi for interval in model.domain])
+        self.periodic = [i for i, name in enumerate(model.states) if name in model.periodic]
         self.equilibrium = floats(model.equilibrium.state)
-        self.inputs = _admissible(model)
-        self.dynamics = compiled(Program(model.states + model.inputs, model.dynamics))
+        self.period = approximate(model.period) if model.period else None
+        self.inputs = admissible(model)
+        self.disturbances = searched(model.disturbances.factors)
+        self._names = model.states + model.inputs + model.disturbances.names
+        self.dynamics = compiled(Program(self._names, model.dynamics))
+        """From the coordinates of a state, an input and a disturbance to those of the velocity."""
 
     @cached_property
-    def barrier(self) -> Barrier:
-        return Barrier(self.model)
-
-    def program(self, *results: Expr) -> Program:
-        """A program on the states whose results may use those of `barrier`."""
-        return Program(self.model.states, results, self.barrier.maxima)
-
-    def gradient(self, expr: Expr) -> list[Expr]:
-        return gradient(expr, self.model.states)
-
-    def rates(self, expr: Expr) -> list[Expr]:
-        """a and q of dot(expr) = a + q·(u - rest). An input that is fixed has q = 0."""
-        model, inputs = self.model, self.inputs
-        rate = lie_derivative(expr, dict(zip(model.states, model.dynamics, strict=True)))
-        # The exact input of a rest point lets its terms cancel before they are rounded.
-        rest = model.equilibrium.input if model.lyapunov else map(const, inputs.rest)
-        slopes = zip(gradient(rate, model.inputs), inputs.lower, inputs.upper, strict=True)
+    def barriers(self) -> list[Barrier]:
+        model = self.model
         return [
-            *substitute([rate], dict(zip(model.inputs, rest, strict=True))),
-            *(slope if lo < hi else ZERO for slope, lo, hi in slopes),
+            Barrier(h.value.expr, model.softmax_terms, model.temperature) for h in model.barriers
         ]
 
     @cached_property
-    def _h(self) -> Callable[[Any], Sequence[Any]]:
-        return compiled(self.program(self.barrier.value))
+    def heights(self) -> list[Expr]:
+        """Every h and every 1 - ψ. C is where all are at most 1."""
+        lower = (term.expr for term in self.model.lower_barriers)
+        return [*(barrier.value for barrier in self.barriers), *lower]
+
+    @cached_property
+    def assumption(self) -> Expr:
+        """At most 0 where every `assume` holds."""
+        terms = (
+            call("abs", c.term.expr) if c.relation == "==" else c.term.expr
+            for c in self.model.assumptions
+        )
+        return largest([*terms] or [ZERO])
+
+    def program(self, *results: Expr, further: Sequence[str] = ()) -> Program:
+        """A program on the states, and on `further` names, that may use those of `barriers`."""
+        definitions = tuple(item for barrier in self.barriers for item in barrier.definitions)
+        return Program((*self.model.states, *further), results, definitions)
+
+    def function(self, *results: Expr) -> Callable[[Floats], Floats]:
+        """Those results at states."""
+        program = compiled(self.program(*results))
+        return lambda x: evaluate(program, self.wrap(x))
+
+    def typical_size(self, term: Expr, states: Floats) -> float:
+        """The median of |term| over some states, to one digit; 1 if it has none."""
+        sizes = np.abs(self.function(term)(states))
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        return float(f"{np.median(sizes):.1g}") if len(sizes) else 1.0
+
+    def wrap(self, x: Floats) -> Floats:
+        """States with the periodic coordinates in their ranges."""
+        wrapped: Floats = wrap(x, self.periodic, self.lower, self.upper)
+        return wrapped
+
+    @cached_property
+    def _levels(self) -> Callable[[Floats], Floats]:
+        return self.function(largest(self.heights), self.assumption)
 
     def h(self, x: Floats) -> Floats:
-        """The barrier; infinite where it is undefined."""
-        h = evaluate(self._h, x)[..., 0]
+        """The largest of `heights`; infinite where it is undefined."""
+        h = self._levels(x)[..., 0]
         return np.where(np.isnan(h), np.inf, h)
 
     def contains(self, x: Floats) -> Any:
-        """Whether states are in C."""
-        return (self.h(x) <= 1) & ((self.lower <= x) & (x <= self.upper)).all(axis=-1)
+        """Whether states are in the domain and in C, and meet the assumptions."""
+        inside = (self._levels(x) <= [1, 0]).all(axis=-1)
+        return inside & ((self.lower <= x) & (x <= self.upper)).all(axis=-1)
 
-    def velocity(self, x: Floats, u: Floats) -> Floats:
-        rates: Floats = evaluate(self.dynamics, np.concatenate([x, u], axis=-1))
+    def velocity(self, x: Floats, u: Floats, d: Floats | None = None) -> Floats:
+        """The disturbance is at the centre of its set, unless it is given."""
+        parts = self.wrap(x), u, np.array(self.disturbances.centre) if d is None else d
+        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        points = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
+        rates: Floats = evaluate(self.dynamics, np.concatenate(points, axis=-1))
         return rates
 
-
-def _admissible(model: Model) -> Admissible:
-    rest = floats(model.equilibrium.input).tolist()
-    lower, upper = [-math.inf] * len(rest), [math.inf] * len(rest)
-    spheres, polyhedra, sizes = [], [], []
-    stop = 0
-    for factor in model.input_set.factors:
-        start, stop = stop, stop + len(factor.names)
-        if isinstance(factor, Interval):
-            lower[start], upper[start] = approximate(factor.lo), approximate(factor.hi)
-            sizes.append((upper[start] - lower[start]) / 2)
-        elif isinstance(factor, Ball):
-            spheres.append(Sphere(start, stop, approximate(factor.radius) * _INSIDE))
-            sizes.append(approximate(factor.radius))
-        else:
-            faces = Faces(start, stop, *_unit_faces(factor))
-            sizes.append(max(map(abs, faces.offsets), default=0.0) or 1.0)
-            if faces.offsets:
-                polyhedra.append(faces)
-                if not model.lyapunov:
-                    rest[start:stop] = _nearest_point(faces, rest[start:stop])
-    inputs = Admissible(rest, lower, upper, spheres, polyhedra, max(sizes, default=0.0) or 1.0)
-    return inputs._replace(rest=inputs.nearest(rest, 0.0, rest))
-
-
-def _unit_faces(polyhedron: Polyhedron) -> tuple[list[list[float]], list[float]]:
-    normals, offsets = [], []
-    for face in polyhedron.constraints:
-        offset, slopes = affine_parts(face, polyhedron.names)
-        normal = floats(slopes)
-        if length := math.hypot(*normal):
-            normals.append((normal / length).tolist())
-            offsets.append(approximate(-offset) / length)
-    return normals, offsets
-
-
-def _nearest_point(faces: Faces, point: list[float]) -> Sequence[float]:
-    """With no rest point to prove, a spec's equilibrium input need not be admissible."""
-    if (np.array(faces.normals) @ point <= faces.offsets).all():
-        return point
-    from scipy.optimize import linprog  # Slow to import, and most specs do without.
-
-    # The solver's tolerance is absolute, so the polyhedron is scaled to size 1.
-    zero, size = [0.0] * len(point), max(map(abs, faces.offsets)) or 1.0
-    found = linprog(
-        zero,
-        faces.normals,
-        np.divide(faces.offsets, size),
-        bounds=(None, None),
-        options={"primal_feasibility_tolerance": 1e-10},
-    )
-    if found.x is None:
-        raise ValueError("no admissible input can be found in floating point")
-    return walk(faces.normals, faces.offsets, (found.x * size).tolist(), point, zero)
+    @cached_property
+    def linearization(self) -> tuple[Floats, Floats]:
+        """A and B at the equilibrium and the resting input, with the disturbance at its centre."""
+        model, count = self.model, len(self.lower)
+        rows = jacobian(model.dynamics, model.states + model.inputs)
+        slopes = compiled(Program(self._names, tuple(slope for row in rows for slope in row)))
+        point = np.r_[self.equilibrium, self.inputs.rest, self.disturbances.centre]
+        matrix = evaluate(slopes, point).reshape(count, -1)
+        return matrix[:, :count], matrix[:, count:]

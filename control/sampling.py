@@ -34,8 +34,14 @@ def sample(plant: NumericModel, count: int, seed: int = 0) -> Floats:
 def starts(plant: NumericModel, count: int, seed: int = 0) -> Floats:
     """States of C, of which the first and then every other one is on its boundary."""
     states = sample(plant, count, seed)
-    directions = np.random.default_rng([seed, 1]).normal(size=states[::2].shape)
-    states[::2] = to_boundary(plant, states[::2], directions * (plant.upper - plant.lower))
+    random, inner = np.random.default_rng([seed, 1]), states[::2].copy()
+    waiting = np.arange(len(inner))
+    # A line may end at a seam or at an assumption. Others are tried, to find h = 1.
+    for _ in range(20):
+        directions = random.normal(size=inner[waiting].shape) * (plant.upper - plant.lower)
+        states[2 * waiting] = to_boundary(plant, inner[waiting], directions)
+        if not len(waiting := waiting[plant.h(states[2 * waiting]) < 1 - 1e-6]):
+            break
     return states
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.control.events import Event
 
 if TYPE_CHECKING:
     from clbf.control.simulation import Run
@@ -23,6 +24,9 @@ def summary(model: Model, run: "Run") -> dict[str, Any]:
     def finite(value: float) -> float | None:
         return float(value) if np.isfinite(value) else None
 
+    def dated(event: Event | None) -> dict[str, Any] | None:
+        return event._asdict() if event else None
+
     ranges = np.column_stack([run.inputs.min(axis=0), run.inputs.max(axis=0)]).tolist()
     return {
         "start": named(run.states[0]),
@@ -33,18 +37,26 @@ def summary(model: Model, run: "Run") -> dict[str, Any]:
         "final_value": finite(run.value[-1]),
         "largest_rise": finite(largest_rise(run)),
         "input_range": dict(zip(model.inputs, ranges, strict=True)),
+        "breach": dated(run.breach),
+        "failed_assumption": dated(run.failed_assumption),
     }
 
 
 def largest_rise(run: "Run") -> float:
     """The most by which W exceeds an earlier value; 0 if it never rises."""
+    values = run.value[covered(run)]
     with np.errstate(invalid="ignore"):
-        return float(np.nanmax(run.value - np.minimum.accumulate(run.value), initial=0.0))
+        return float(np.nanmax(values - np.minimum.accumulate(values), initial=0.0))
+
+
+def covered(run: "Run") -> Any:
+    """The rows before an assumption fails."""
+    return run.time < (run.failed_assumption.time if run.failed_assumption else np.inf)
 
 
 def to_csv(model: Model, runs: Sequence["Run"]) -> str:
     """A row for each step. Names are identifiers, so no cell can pass for a formula."""
-    names = [*model.states, *model.inputs]
+    names = [*model.states, *model.inputs, *model.disturbances.names]
 
     def own(column: str) -> str:
         while column in names:
@@ -55,6 +67,7 @@ def to_csv(model: Model, runs: Sequence["Run"]) -> str:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow([own("run"), own("t"), *names, own("h"), own("W")])
     for number, run in enumerate(runs, 1):
-        table = np.column_stack([run.time, run.states, run.inputs, run.barrier, run.value])
+        signals = run.states, run.inputs, run.disturbances
+        table = np.column_stack([run.time, *signals, run.barrier, run.value])
         writer.writerows([number, *row] for row in table.tolist())
     return file.getvalue()

@@ -36,15 +36,21 @@ class Result(Findings):
         write_whole(path, encode(certificate_of(self)))
 
     def controller(
-        self, *, gain: float = 1.0, rate: float = 1.0, unverified: bool = False
+        self,
+        *,
+        gain: float = 1.0,
+        rate: float | None = None,
+        law: str | None = None,
+        unverified: bool = False,
     ) -> "Controller":
         """The feedback from gain·W, and the safety filter that holds dot(h) <= rate·(1 - h).
 
+        The rate is by default the spec's, or else 1. `law` is `"lqr"` or `"sontag"`.
         Raises `UsageError` unless every obligation is verified, or `unverified` waives that.
         """
         from clbf.controller import Controller
 
-        return Controller(self, gain=gain, rate=rate, unverified=unverified)
+        return Controller(self, gain=gain, rate=rate, law=law, unverified=unverified)
 
     def plot(
         self,

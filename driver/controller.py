@@ -1,6 +1,7 @@
 """The controller of a verified spec, as a callable."""
 
 import math
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from clbf.backends.protocol import Verdict
 from clbf.compiler.frontend.model import Model
+from clbf.compiler.symbolic.expr import const
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.control import sampling
-from clbf.control.controller_design import TITLES, ControllerDesign
-from clbf.control.export import EXPORTERS
+from clbf.control.controller_design import TITLES, ControllerDesign, Guard, Tuning
+from clbf.control.export.c import PREFIX, to_c, to_header
+from clbf.control.export.python import to_python
 from clbf.control.numeric_model import NumericModel
 from clbf.control.runtime.feedback import vectors
 from clbf.errors import UsageError
@@ -21,8 +24,10 @@ from clbf.results import Findings
 from clbf.version import __version__
 
 if TYPE_CHECKING:
+    from clbf.control.disturbing import Disturbance
     from clbf.control.simulation import Nominal, Run
 
+LANGUAGES = ("python", "c")
 _BAND_OF_NO_PROOF = 0.1
 """For a spec that gives no band and for which the search found none."""
 
@@ -49,6 +54,11 @@ def _positive(value: float, role: str) -> float:
     return float(value)
 
 
+def _guard(result: Findings) -> Guard | None:
+    """The run-time test of held inputs, from the proof of `sampled`."""
+    return None
+
+
 class Controller:
     """`controller(x)` is the feedback. Get one from `Result.controller`.
 
@@ -57,18 +67,42 @@ class Controller:
     """
 
     def __init__(
-        self, result: Findings, *, gain: float = 1.0, rate: float = 1.0, unverified: bool = False
+        self,
+        result: Findings,
+        *,
+        gain: float = 1.0,
+        rate: float | None = None,
+        law: str | None = None,
+        unverified: bool = False,
     ) -> None:
         model = result._model
         require_barrier(model)
         if not unverified and (reason := shortfall(result)):
             raise UsageError(f"{reason}; `unverified=True` gives a controller with no guarantee")
-        plant, band = NumericModel(model), result.band or _BAND_OF_NO_PROOF
-        scale = (result.scale or sampling.sampled_scale(plant, band)) if model.lyapunov else None
+        rate = None if rate is None else _positive(rate, "the rate")
+        tuning = Tuning(_positive(gain, "the gain"), rate, law)
+        plant, scale = NumericModel(model), None
+        band = model.band or const(result._band or _BAND_OF_NO_PROOF)
+        if result.scale is not None and result._scale:
+            scale = const(result._scale)
+        elif model.lyapunov:
+            scale = const(sampling.sampled_scale(plant, result.band or 0.0))
         self._result = result
-        self._design = ControllerDesign(
-            plant, band, scale, _positive(gain, "the gain"), _positive(rate, "the rate")
-        )
+        self._design = ControllerDesign(plant, band, scale, tuning, _guard(result))
+        if not unverified:
+            self._require_guarantee()
+
+    def _require_guarantee(self) -> None:
+        design, name = self._design, printable(self._result.spec)
+        if reason := shortfall(self._result):
+            raise UsageError(reason)
+        if role := design.lost_constant:
+            raise UsageError(
+                f"{name} is verified, but {role} is beyond the range of floating point, so a "
+                "controller would not be the one that was proved; use sizes from 1e-307 to 1e308"
+            )
+        if design.model.period and not design.guard:
+            raise UsageError(f"the proof of {name} gives no run-time test for its `period`")
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -79,8 +113,24 @@ class Controller:
         return self._design.model.inputs
 
     @property
+    def disturbances(self) -> tuple[str, ...]:
+        return self._design.model.disturbances.names
+
+    @property
+    def period(self) -> float | None:
+        """The longest time for which an input may be held. None for continuous feedback."""
+        return self._design.plant.period
+
+    @cached_property
+    def time_scale(self) -> float:
+        """About the time that it takes to cross C under the feedback."""
+        from clbf.control.simulation import time_scale
+
+        return time_scale(self._design)
+
+    @property
     def law(self) -> str:
-        """`lin_sontag`, `box`, `sontag`, `projected_sontag`, `filter` or `none`."""
+        """The name of the feedback law, such as `lin_sontag` or `lqr`. docs/control.md has all."""
         return self._design.law
 
     def __call__(self, x: ArrayLike) -> Floats:
@@ -88,9 +138,16 @@ class Controller:
         return u
 
     def filter(self, x: ArrayLike, nominal: ArrayLike) -> Floats:
-        """The admissible input nearest to `nominal` with dot(h) <= rate·(1 - h)."""
+        """The admissible input nearest to `nominal` with dot(h) <= rate·(1 - h).
+
+        With a `period` it is `nominal` itself if that is shown safe to hold, and else one nearby.
+        """
         u: Floats = self._design.feedback.filter(x, nominal)
         return u
+
+    def covers(self, x: ArrayLike) -> Any:
+        """Whether the guarantee covers a state: it is in C, and meets every assumption."""
+        return self._design.feedback.covers(x)
 
     def value(self, x: ArrayLike) -> Any:
         """W, which is at most 1 exactly on C. It is infinite where it is undefined."""
@@ -101,7 +158,7 @@ class Controller:
         return self._design.gradient(x)
 
     def barrier(self, x: ArrayLike) -> Any:
-        """h. It is infinite where it is undefined."""
+        """h, or the largest of every h and every 1 - ψ. It is infinite where it is undefined."""
         return self._design.feedback.barrier(x)
 
     def sample(self, count: int, *, seed: int = 0) -> Floats:
@@ -119,11 +176,16 @@ class Controller:
         *,
         duration: float | None = None,
         nominal: "Nominal | ArrayLike | None" = None,
+        period: float | None = None,
+        disturbance: "Disturbance" = "worst",
+        seed: int = 0,
     ) -> "Run":
         """One run of the feedback or, given `nominal`, of the safety filter on that input.
 
-        `nominal` is a constant or a function of (t, x).
+        `nominal` is a constant or a function of (t, x). The input is held for `period`, by default
+        the spec's. `disturbance` is `"worst"`, `"random"` (from `seed`), or given as `nominal` is.
         """
+        from clbf.control.disturbing import disturber
         from clbf.control.simulation import simulate  # SciPy's integrators are slow to import.
 
         state = vectors(start, len(self.states), "the start")
@@ -131,32 +193,45 @@ class Controller:
             raise UsageError("the start must be one state, of finite numbers")
         if duration is not None:
             duration = _positive(duration, "the duration")
+        period = self.period if period is None else _positive(period, "the period")
         wish = nominal if nominal is None or callable(nominal) else lambda t, x: nominal
-        return simulate(self._design, state, duration, wish)
+        driven = disturber(self._design.plant, disturbance, seed)
+        return simulate(self._design, state, duration, wish, period, driven)
 
-    def export(self, language: str) -> str:
-        """The source of a stand-alone controller, in `"python"` or `"c"`."""
+    def export(self, language: str, *, prefix: str | None = None) -> str:
+        """The source of a stand-alone controller, in `"python"` or `"c"`.
+
+        The C functions are called `clbf_control` and so on, unless `prefix` replaces `clbf`.
+        """
+        if language not in LANGUAGES:
+            raise UsageError(f"the language must be {' or '.join(LANGUAGES)}, not {language!r}")
+        if language == "c":
+            return to_c(self._design, self._origin(), PREFIX if prefix is None else prefix)
+        if prefix is not None:
+            raise UsageError("a prefix is for C; a Python file has a name space of its own")
+        return to_python(self._design, self._origin())
+
+    def header(self, *, prefix: str | None = None) -> str:
+        """A header that declares the functions of `export("c")`, for C and C++."""
+        return to_header(self._design, self._origin(), PREFIX if prefix is None else prefix)
+
+    def _origin(self) -> str:
+        self._require_guarantee()
         result = self._result
-        if language not in EXPORTERS:
-            raise UsageError(f"the language must be {' or '.join(EXPORTERS)}, not {language!r}")
-        if reason := shortfall(result):
-            raise UsageError(reason)
         backends = ", ".join(dict.fromkeys(o.backend for o in result.obligations))
-        origin = (
+        return (
             f"From {Path(result.spec).name}, verified by clbf {__version__} (backend: {backends}). "
             f"The spec's fingerprint is {result._model.spec.fingerprint()}."
         )
-        return EXPORTERS[language](self._design, origin)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        feedback = self._design.feedback
-        return _rebuilt, (self._result, feedback.gain, feedback.rate)
+        return _rebuilt, (self._result, self._design.tuning)
 
     def __repr__(self) -> str:
         status = "not verified" if shortfall(self._result) else "verified"
         return f"Controller({self._result.spec!r}, {status}, {TITLES[self._design.law]})"
 
 
-def _rebuilt(result: Findings, gain: float, rate: float) -> Controller:
+def _rebuilt(result: Findings, tuning: Tuning) -> Controller:
     """Compiled programs cannot be pickled, so another process compiles its own."""
-    return Controller(result, gain=gain, rate=rate, unverified=True)
+    return Controller(result, **vars(tuning), unverified=True)

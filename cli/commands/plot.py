@@ -39,6 +39,8 @@ def command(
     seed: int,
     duration: float | None,
     nominal: str | None,
+    period: float | None,
+    disturbance: str | None,
     **options: Any,
 ) -> None:
     """Draw the sets of SPEC, its closed-loop runs and any counterexample.
@@ -59,7 +61,7 @@ def command(
     held = None if at is None else coordinates(model, "--at", at)
     if runs is None:
         runs = plot_result.RUNS if model.barrier and not (starts or boxes) else 0
-    planned = plan(model, starts, runs, duration, nominal)
+    planned = plan(model, starts, runs, duration, nominal, period, disturbance, seed)
     result = job.verify()
     controller, done = None, []
     if model.barrier:

@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from clbf.control.runtime.laws import least_change
 from clbf.control.runtime.patch import blend, patch
-from clbf.control.runtime.projection import Admissible, Vector, inner
+from clbf.control.runtime.projection import Admissible, Vector, along
 
-FUTILE = 1e-4
-"""The filter eases off where a large input changes dot(h) by less than this share of its bound."""
 WILD = 1e50
 """A nominal input this large is taken for a fault, as NaN is, and the resting input stands in."""
 BATCH = 4096
@@ -28,6 +25,17 @@ def vectors(given: Any, length: int, role: str) -> Any:
     return array
 
 
+def wrap(x: Any, periodic: Sequence[int], lower: Any, upper: Any) -> Any:
+    """States with their periodic coordinates in range. One that is in range stays as it is."""
+    for i in periodic:
+        lo, hi, value = lower[i], upper[i], x[..., i]
+        if not (inside := (lo <= value) & (value <= hi)).all():
+            x = x.copy()
+            with np.errstate(all="ignore"):
+                x[..., i] = np.where(inside, value, np.minimum(lo + (value - lo) % (hi - lo), hi))
+    return x
+
+
 def evaluate(program: Callable[[Any], Any], x: Any) -> Any:
     """A program on many points, with arguments and results along the last axis."""
     points, parts = x.reshape(-1, x.shape[-1]), []
@@ -41,51 +49,116 @@ def evaluate(program: Callable[[Any], Any], x: Any) -> Any:
     return np.concatenate(parts).reshape(*x.shape[:-1], len(results))
 
 
+class Solver(Protocol):
+    """Finds inputs at a state. `rates` gives the cases there, from the searched disturbances."""
+
+    @property
+    def inputs(self) -> Admissible: ...
+
+    def admit(self, x: Any, u: Vector) -> Vector:
+        """The admissible input nearest to u."""
+
+    def protect(
+        self, x: Any, rates: Callable[[Vector], Vector], nominal: Vector, rate: float
+    ) -> Vector:
+        """The admissible input nearest to `nominal` with dot(h) <= rate·(1 - h)."""
+
+    def steer(
+        self, x: Any, rates: Callable[[Vector], Vector], preferred: Vector | None, pace: float
+    ) -> Vector:
+        """An input that makes W fall: near a `preferred` one, which need not beat `pace`."""
+
+
+class Stabilizer(NamedTuple):
+    """What a Lyapunov function adds to a controller."""
+
+    rates: Callable[[Any], Sequence[Any]]
+    """To h and αV, and then for each case its gap, the rows of h and those of αV."""
+    row_length: int
+    """Of the rows of one function in one case."""
+    aim: Callable[[Any], Sequence[Any]] | None
+    """To the depth in the target, the pace, and the preferred input."""
+    prefers: bool
+    """Whether the law starts from the preferred input. In the target every law does."""
+    band: float
+    gain: float
+
+    def cases(self, arguments: Any) -> Vector:
+        """The rates of gain·W, laid out as those of the barriers are."""
+        h, v, *rates = self.rates(arguments)
+        b, c = map(float, patch(h, v, self.band))
+        size, cases = self.row_length, []
+        for start in range(0, len(rates), 1 + 2 * size):
+            cases += [0.0, float(rates[start])]
+            for i in range(start + 1, start + 1 + size):
+                cases.append(float(self.gain * blend(1 - b, rates[i + size], c, rates[i])))
+        return cases
+
+
 class Feedback(NamedTuple):
     """A controller. States and inputs lie along the last axis of an array."""
 
     levels: Callable[[Any], Sequence[Any]]
-    """From the coordinates of a state to h and αV."""
+    """From the coordinates of a state to the largest h, and αV."""
+    assumptions: Callable[[Any], Sequence[Any]]
+    """To a value that is at most 0 where every `assume` holds."""
     rates: Callable[[Any], Sequence[Any]]
-    """To h, αV, and then for each of the two its rate at the resting input and its q."""
+    """From a state and the searched disturbances to each case's h, gap and rows."""
     lower: Vector
     upper: Vector
     """The corners of the domain."""
-    inputs: Admissible
-    law: Callable[[Admissible, float, Vector], Vector] | None
-    """None if there is no V. Then h stands in for αV, and the resting input is filtered."""
-    band: float
-    gain: float
+    periodic: Sequence[int]
+    solver: Solver
+    stabilizer: Stabilizer | None
+    """None if there is no V. Then W is h, and the resting input is filtered."""
     rate: float
+    keeps_rate: bool
+    """Whether the rate was asked for. If not, the guard alone decides what the filter changes."""
+    guard: Callable[[Any, Vector], Vector | None] | None
+    """From a state and an admissible input to one that is safe to hold for a period, if it can."""
+
+    def wrapped(self, x: Any) -> Any:
+        """States as an array, with the periodic ones in their ranges."""
+        x = vectors(x, len(self.lower), "the state")
+        return wrap(x, self.periodic, self.lower, self.upper)
 
     def barrier(self, x: Any) -> Any:
         """h. It is infinite where it is undefined."""
-        h = evaluate(self.levels, vectors(x, len(self.lower), "the state"))[..., 0]
+        h = evaluate(self.levels, self.wrapped(x))[..., 0]
         return np.where(np.isnan(h), np.inf, h)[()]
 
     def value(self, x: Any) -> Any:
         """W. It is infinite where it is undefined, or would pass for C outside the domain."""
-        x = vectors(x, len(self.lower), "the state")
-        h, v = np.moveaxis(evaluate(self.levels, x), -1, 0)
-        with np.errstate(all="ignore"):
-            b = patch(h, v, self.band)[0]
-            w = blend(1 - b, v, b, h)
-        within = ((self.lower <= x) & (x <= self.upper)).all(axis=-1)
-        return np.where((w > 1) | (within & (w <= 1)), w, np.inf)[()]
+        x = self.wrapped(x)
+        w, v = np.moveaxis(evaluate(self.levels, x), -1, 0)
+        if self.stabilizer:
+            with np.errstate(all="ignore"):
+                b = patch(w, v, self.stabilizer.band)[0]
+                w = blend(1 - b, v, b, w)
+        return np.where((w > 1) | (self.in_domain(x) & (w <= 1)), w, np.inf)[()]
+
+    def covers(self, x: Any) -> Any:
+        """Whether the guarantee covers a state: it is in C, and meets every assumption."""
+        x = self.wrapped(x)
+        assumed = evaluate(self.assumptions, x)[..., 0] <= 0
+        return self.in_domain(x) & assumed & (self.barrier(x) <= 1)
+
+    def in_domain(self, x: Any) -> Any:
+        return ((self.lower <= x) & (x <= self.upper)).all(axis=-1)
 
     def control(self, x: Any) -> Any:
         """The input of the feedback law."""
-        x = vectors(x, len(self.lower), "the state")
-        u = np.empty((*x.shape[:-1], len(self.inputs.rest)))
+        x = self.wrapped(x)
+        u = np.empty((*x.shape[:-1], len(self.solver.inputs.rest)))
         with np.errstate(all="ignore"):
             for index in np.ndindex(x.shape[:-1]) if x.ndim > 1 else [()]:
                 u[index] = self.control_one(x[index])
         return u
 
     def filter(self, x: Any, nominal: Any) -> Any:
-        """The admissible input nearest to `nominal` with dot(h) <= rate·(1 - h)."""
-        x = vectors(x, len(self.lower), "the state")
-        nominal = vectors(nominal, len(self.inputs.rest), "the nominal input")
+        """An admissible input near `nominal` that keeps the state in C."""
+        x = self.wrapped(x)
+        nominal = vectors(nominal, len(self.solver.inputs.rest), "the nominal input")
         shape = np.broadcast_shapes(x.shape[:-1], nominal.shape[:-1])
         x, nominal = (np.broadcast_to(y, (*shape, y.shape[-1])) for y in (x, nominal))
         u = np.empty(nominal.shape)
@@ -95,30 +168,49 @@ class Feedback(NamedTuple):
         return u
 
     def control_one(self, x: Any) -> Vector:
-        rest = self.inputs.rest
-        if self.law is None:
-            return self.filter_one(x, rest)
-        h, v, *rates = self.rates(x)
-        b, c = map(float, patch(h, v, self.band))
-        pairs = zip(rates[len(rest) + 1 :], rates[: len(rest) + 1], strict=True)
-        a, *q = (float(self.gain * blend(1 - b, of_v, c, of_h)) for of_v, of_h in pairs)
-        if not (math.isfinite(a) and 0 < math.hypot(*q) < math.inf):
-            return rest
-        return self.finite(self.law(self.inputs, a, q))
+        if self.stabilizer is None:
+            return self.filter_one(x, self.solver.inputs.rest)
+        u = self.finite(x, self.stabilize(self.stabilizer, x))
+        return self.guarded(x, u) or u
 
     def filter_one(self, x: Any, nominal: Vector) -> Vector:
-        inputs = self.inputs
-        nominal = nominal if math.hypot(*nominal) < WILD else inputs.rest
-        h, _, a, *q = map(float, self.rates(x)[: 3 + len(inputs.rest)])
-        allowed = self.rate * (1 - h)
-        bound = allowed - a + inner(q, inputs.rest)
-        if not (math.isfinite(bound) and 0 < math.hypot(*q) < math.inf):
-            return self.finite(inputs.nearest(nominal, 0.0, inputs.rest))
-        # A finite price keeps the input continuous where q passes through 0 inside C. It grows
-        # without bound towards the boundary, which is where the condition is proved feasible.
-        size = inputs.size + math.hypot(*nominal)
-        price = size * size / FUTILE / allowed if allowed > 0 else math.inf
-        return self.finite(least_change(inputs, nominal, q, bound, price))
+        nominal = self.tame(nominal)
+        if self.guard and not self.keeps_rate:
+            held = self.guarded(x, self.finite(x, self.solver.admit(x, nominal)))
+            return held or self.finite(x, self.protect(x, nominal, self.rate))
+        u = self.finite(x, self.protect(x, nominal, self.rate))
+        return self.guarded(x, u) or u
 
-    def finite(self, u: Vector) -> Vector:
-        return u if all(map(math.isfinite, u)) else self.inputs.rest
+    def guarded(self, x: Any, wanted: Vector) -> Vector:
+        """An input that is safe to hold for a period; empty without a guard, or outside C."""
+        held = self.guard(x, wanted) if self.guard and np.isfinite(x).all() else None
+        return [] if held is None else list(held)
+
+    def protect(self, x: Any, nominal: Vector, rate: float) -> Vector:
+        def rates(d: Vector) -> Vector:
+            return list(map(float, self.rates(np.append(x, d) if d else x)))
+
+        return self.solver.protect(x, rates, nominal, rate)
+
+    def stabilize(self, stabilizer: Stabilizer, x: Any) -> Vector:
+        def rates(d: Vector) -> Vector:
+            return stabilizer.cases(np.append(x, d) if d else x)
+
+        if stabilizer.aim is None:
+            return self.solver.steer(x, rates, None, 0.0)
+        depth, pace, *aim = map(float, stabilizer.aim(x))
+        preferred = self.tame(aim)
+        if depth >= 1:
+            return self.protect(x, preferred, self.rate)
+        u = self.solver.steer(x, rates, preferred if stabilizer.prefers else None, pace)
+        if not depth > 0:
+            return u
+        # W need not fall in the target. The law fades into the filter, so that there is no jump.
+        u = along(u, depth, along(self.solver.admit(x, preferred), -1.0, u))
+        return self.protect(x, u, self.rate / depth)
+
+    def tame(self, u: Vector) -> Vector:
+        return u if math.hypot(*u) < WILD else self.solver.inputs.rest
+
+    def finite(self, x: Any, u: Vector) -> Vector:
+        return u if all(map(math.isfinite, u)) else self.solver.admit(x, self.solver.inputs.rest)

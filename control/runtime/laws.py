@@ -1,15 +1,18 @@
-"""Feedback laws and the safety filter. Exported Python holds this module as it stands.
+"""Feedback laws and the safety filter for one row. Exported Python holds this module as it stands.
 
 A law takes dot(W) = a + q·(u - rest) with q ≠ 0. It returns an admissible u that makes dot(W)
 negative if any does, and otherwise one that makes it least.
 """
 
 import math
+from collections.abc import Callable
 
-from clbf.control.runtime.projection import Admissible, Vector, along, inner
+from clbf.control.runtime.projection import Admissible, Vector, along, inner, magnitude
 
 FARTHEST = 1e100
 """The longest pull on an input. Its square is still a float."""
+KEPT = 0.2
+"""The law `lqr` need keep no more than this share of the fall of W under a universal formula."""
 
 
 def sontag_length(ratio: float, norm: float) -> float:
@@ -97,13 +100,19 @@ def least_change(
     def attempt(length: float) -> tuple[Vector, float]:
         u = inputs.nearest(nominal, length, direction)
         excess = -inner(direction, u) - level
-        rounding = 1e-15 * sum(abs(c * x) for c, x in zip(direction, u, strict=True))
-        return u, excess if abs(excess) > rounding else 0.0
+        return u, excess if abs(excess) > 1e-15 * magnitude(direction, u) else 0.0
 
+    return least_pull(attempt, reach)
+
+
+def least_pull(attempt: Callable[[float], tuple[Vector, float]], reach: float) -> Vector:
+    """The point of the least pull up to `reach` that leaves no excess, or else that of `reach`.
+
+    `attempt` gives a pull's point and its excess, which falls by no more than the pull grows.
+    """
     u, over = attempt(0.0)
     if not over > 0:
         return u
-    # A projection shortens distances, so no step shorter than the excess will do.
     short, long = 0.0, min(over, reach)
     u, under = attempt(long)
     while under > 0 and long < reach:

@@ -17,6 +17,11 @@ def inner(left: Vector, right: Vector) -> float:
     return sum(map(mul, left, right), 0.0)
 
 
+def magnitude(left: Vector, right: Vector) -> float:
+    """The size of the terms of an inner product, to which its rounding error is in proportion."""
+    return sum(map(abs, map(mul, left, right)), 0.0)
+
+
 def along(point: Vector, step: float, direction: Vector) -> list[float]:
     return [p + step * d for p, d in zip(point, direction, strict=True)]
 
@@ -29,6 +34,13 @@ class Sphere(NamedTuple):
     radius: float
 
 
+def into_balls(spheres: Sequence[Sphere], u: list[float]) -> None:
+    for start, stop, radius in spheres:
+        length = math.hypot(*u[start:stop])
+        if length > radius:
+            u[start:stop] = [c * (radius / length) for c in u[start:stop]]
+
+
 class Faces(NamedTuple):
     """The inputs from `start` up to `stop` have normal·u <= offset, for normals of length 1."""
 
@@ -39,7 +51,7 @@ class Faces(NamedTuple):
 
 
 class Admissible(NamedTuple):
-    """An input set in floating point."""
+    """An input set in floating point, without the faces that depend on the state."""
 
     rest: Vector
     """The admissible input nearest to that of the equilibrium."""
@@ -54,10 +66,7 @@ class Admissible(NamedTuple):
         """The admissible input nearest to point + distance·direction."""
         target = along(point, distance, direction)
         u = list(map(min, map(max, target, self.lower), self.upper))
-        for start, stop, radius in self.spheres:
-            length = math.hypot(*u[start:stop])
-            if length > radius:
-                u[start:stop] = [c * (radius / length) for c in u[start:stop]]
+        into_balls(self.spheres, u)
         for start, stop, normals, offsets in self.polyhedra:
             part = slice(start, stop)
             if not all(inner(n, u[part]) <= b for n, b in zip(normals, offsets, strict=True)):
@@ -76,13 +85,7 @@ def walk(
     """
     active: list[int] = []
     for _ in range(20 * (len(offsets) + len(u))):
-        basis: list[Vector] = []
-        triangle = []
-        for face in active:
-            remainder, column = orthogonalize(basis, normals[face])
-            length = math.hypot(*remainder)
-            basis.append([c / length for c in remainder])
-            triangle.append([*column, length])
+        basis, triangle = factorize([normals[face] for face in active])
         near, near_forces = resolve(basis, triangle, along(point, -1.0, u))
         far, far_forces = resolve(basis, triangle, pull)
         move = along(near, 1.0, far)
@@ -104,6 +107,18 @@ def walk(
             break
         active.remove(min(pulling))  # Bland's rule, against cycling at a degenerate vertex.
     return u
+
+
+def factorize(normals: Sequence[Vector]) -> tuple[list[Vector], list[Vector]]:
+    """Independent normals as an orthonormal basis, and the coordinates of each in it."""
+    basis: list[Vector] = []
+    triangle: list[Vector] = []
+    for normal in normals:
+        remainder, column = orthogonalize(basis, normal)
+        length = math.hypot(*remainder)
+        basis.append([c / length for c in remainder])
+        triangle.append([*column, length])
+    return basis, triangle
 
 
 def orthogonalize(basis: Sequence[Vector], vector: Vector) -> tuple[Vector, list[float]]:

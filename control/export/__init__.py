@@ -1,0 +1,1 @@
+"""A controller as one stand-alone Python or C file."""
