@@ -3,7 +3,7 @@
 import numpy as np
 
 from clbf.checker.arithmetic.ball_arithmetic import enclose, is_below_zero, sign
-from clbf.checker.arithmetic.expr import Expr, affine_parts, number, substitute, variable
+from clbf.checker.arithmetic.expr import Expr, affine_parts, number, substitute
 from clbf.checker.arithmetic.intervals import EPS, Interval, above, from_balls, point
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import HI, LO, Models
@@ -67,10 +67,8 @@ def _leaves_set(
     length, d = runs[:1] / steps, over.constant(point(runs[1:]))
     sets = Program([c for f in goal.disturbances for c in f.constraints], held.disturbances, over)
     valid: Flags = (length[0] > 1e-200) & (runs[0] <= period) & (sets(d)[HI] <= 0).all(0)
-    before = [f"{name} start" for name in goal.states]
-    after = [variable(a) + variable("a step") * f for a, f in zip(before, held.flow, strict=True)]
     kept = [*map(held.wrapped, held.hold.assumptions), *held.wraps]
-    step = Program([*after, *kept], [*held.names, *before, "a step"], over)
+    step = Program([*held.step, *kept], held.step_names, over)
     flow, others = Program(held.flow, held.names, over), np.concatenate([u, d], 1)
     for _ in range(steps):
         tube, proved = picard(over, flow, x, others, length[0])

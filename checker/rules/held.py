@@ -26,6 +26,10 @@ class Held:
         self.field = dict(zip(goal.states, dynamics, strict=True))
         self.flow = [self.renamed(self.wrapped(rate), "earlier") for rate in dynamics]
         self.names = [*goal.states, *self.free.names, *(f"{d} earlier" for d in self.disturbances)]
+        starts = {f"{x} start": rate for x, rate in zip(goal.states, self.flow, strict=True)}
+        self.step = [variable(x) + variable("a time") * rate for x, rate in starts.items()]
+        """Where a run is after a time, if `flow` is taken over a tube that holds it until then."""
+        self.step_names = [*self.names, *starts, "a time"]
         self.levels = [premise.expr for premise in goal.premises[: self.hold.barriers]]
         """Each h - 1."""
         self.wraps: list[Expr] = []

@@ -95,7 +95,8 @@ class _Leaves:
         self, goal: Goal, held: Held, rest: Mapping[str, Expr], proof: Tubes, balls: list[Expr]
     ) -> None:
         n, now = len(goal.domain), held.disturbances
-        self._over = over = Models(n + len(now))
+        self._over = over = Models(n + len(now) + 1)
+        """The variables are the states, the disturbances and the time."""
         self._tolerance = Interval(-proof.tolerance[:, None], proof.tolerance[:, None])
         self.period = float(from_balls(enclose([held.hold.period])).hi[0])
         ends = [
@@ -112,6 +113,7 @@ class _Leaves:
         faces = [face for factor in goal.domain for face in factor.constraints]
         self._outside = Program([*(p.expr for p in goal.premises), *faces], goal.states, over)
         self._flow = Program(held.flow, held.names, over)
+        self._step = Program(held.step, held.step_names, over)
         rates = [along(level, held.field) for level in held.levels]
         given = [*rates, *(p.expr for p in goal.premises), *balls]
         self._at_start = Program(given, [*goal.states, *held.free.names, *now], over)
@@ -191,7 +193,10 @@ class _Leaves:
         u = moved(over, over.combine(point(laws), terms), Interval(-error, error))
         cuts = np.repeat(self._cuts[..., None], count, 2)
         anywhere = over.constant(Interval(cuts[:, 0], cuts[:, -1]))
-        tube, valid = picard(over, self._flow, x, np.concatenate([u, anywhere], 1), self.period)
+        others = np.concatenate([u, anywhere], 1)
+        tube, valid = picard(over, self._flow, x, others, self.period)
+        time = self._box(np.zeros((1, count)), np.full((1, count), self.period), over.n - 1)
+        tube = self._step(np.concatenate([tube, others, x, time], 1))
         # One of the bounds must hold for every disturbance, since a run may meet them all.
         bounds = np.ones((len(self._barriers), 3, count), dtype=bool)
         for cell in product(range(cuts.shape[1] - 1), repeat=len(cuts)):

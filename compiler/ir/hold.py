@@ -70,6 +70,11 @@ class HeldBounds:
         self.earlier, self.later = ([f"{d} {when}" for d in names] for when in ("earlier", "later"))
         self._field = dict(zip(self.states, substitute(hold.dynamics, fixed), strict=True))
         self.flow = self._renamed(list(map(self.wrapped, self._field.values())), self.earlier)
+        starts = [f"{x} start" for x in self.states]
+        self.step = [var(x) + var("a time") * f for x, f in zip(starts, self.flow, strict=True)]
+        """Where a run is after a time, if `flow` is taken over a tube that holds it until then."""
+        self.flow_names = [*self.states, *free.names, *self.earlier]
+        self.step_names = [*self.flow_names, *starts, "a time"]
         self.barriers = [self._barrier(level) for level in premises[: hold.barriers]]
         self.assumptions = list(map(self.wrapped, hold.assumptions))
         self.wraps = [face - (s.hi - s.lo) for s in hold.seams for face in s.constraints]

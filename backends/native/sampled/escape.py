@@ -19,7 +19,7 @@ from clbf.compiler.ir.sets import Ball
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
 from clbf.compiler.symbolic.calculus import affine_parts
-from clbf.compiler.symbolic.expr import const, substitute, var
+from clbf.compiler.symbolic.expr import const, substitute
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats
 
 _TIMES = 24
@@ -38,9 +38,8 @@ class Escapes:
         self._disturbances = middle + (disturbances - middle) * (1 - 2.0**-30)
         self._period = float_bounds(bounds.period)[0]
         states, inputs = bounds.states, bounds.free.names
-        self._names = [*states, *inputs, *bounds.earlier]
         self._levels = [barrier.level for barrier in bounds.barriers]
-        self._flow = Evaluator(bounds.flow, self._names)
+        self._flow = Evaluator(bounds.flow, bounds.flow_names)
         self._watch = Evaluator([*self._levels, *bounds.assumptions], states)
         self._limits = Evaluator(bounds.free.constraints, [*states, *inputs])
 
@@ -138,7 +137,7 @@ class Escapes:
         root = self._input_box(state)
         if root is None or not self._in_set(state):
             return None
-        integrator = _Integrator(self._bounds, self._names, state)
+        integrator = _Integrator(self._bounds, state)
         for steps in _STEPS:
             forest, boxes = Forest(1), Boxes(np.zeros(1, dtype=ID), *root[:, :, None])
             for _ in range(8 * root.shape[1] + 1):
@@ -182,14 +181,12 @@ def blank(
 class _Integrator:
     """The rule `escape`: Euler's steps with the flow over a tube, for boxes of inputs."""
 
-    def __init__(self, bounds: HeldBounds, names: list[str], state: list[Fraction]) -> None:
+    def __init__(self, bounds: HeldBounds, state: list[Fraction]) -> None:
         self._over = over = taylor.basis(max(len(bounds.free.names), 1))
         self._start = np.array([float_bounds(const(x)) for x in state]).T[:, :, None]
-        self._flow = Program(bounds.flow, names, over)
-        starts = [f"{x} start" for x in bounds.states]
-        ends = [var(x) + var("a step") * f for x, f in zip(starts, bounds.flow, strict=True)]
+        self._flow = Program(bounds.flow, bounds.flow_names, over)
         kept = [*bounds.assumptions, *bounds.wraps]
-        self._step = Program([*ends, *kept], [*names, *starts, "a step"], over)
+        self._step = Program([*bounds.step, *kept], bounds.step_names, over)
         self._levels = Program([b.level for b in bounds.barriers], bounds.states, over)
         self._limits = Program(bounds.free.constraints, [*bounds.states, *bounds.free.names], over)
 

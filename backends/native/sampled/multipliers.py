@@ -23,6 +23,8 @@ class Attempt:
     vague: Floats
     """The share that is due to remainders, and so to no variable in particular."""
     excess: Floats
+    near: Flags
+    """Whether the law serves at the centre of the box, so that it may do for a part of it."""
 
 
 class _Row:
@@ -76,6 +78,7 @@ def attempt(over: TaylorModels, enclosure: Enclosure, period: float) -> Attempt:
     multipliers = np.zeros((3 * len(enclosure.rises), premises, count))
     closed, worst = enclosure.valid.copy(), np.full(count, -np.inf)
     worth, vague = np.zeros((over.n, count)), np.ones(count)
+    near = np.ones(count, dtype=bool)
     for index, rise in enumerate(enclosure.rises):
         # The barrier's own premise may count against the row: h can rise by all that it lacks of 1.
         least = np.where(np.arange(premises) == index, -(1 - 2.0**-40) / period, 0)
@@ -93,7 +96,9 @@ def attempt(over: TaylorModels, enclosure: Enclosure, period: float) -> Attempt:
             worth = np.where(blamed, gains / total + level / (level.sum(0) + TINY) / 4, worth)
             vague = np.where(blamed, 1 - gains.sum(0) / total, vague)
             worst = np.where(blamed, row.excess, worst)
-    return Attempt(closed, multipliers, np.nan_to_num(worth), np.nan_to_num(vague, nan=1), worst)
+            near &= ~blamed | (row.quadratic[0] / 3 + gains[-1] + row.remainder / 2 < 0)
+    worth, vague = np.nan_to_num(worth), np.nan_to_num(vague, nan=1)
+    return Attempt(closed, multipliers, worth, vague, worst, near & enclosure.valid)
 
 
 def _rows(

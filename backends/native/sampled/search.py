@@ -135,14 +135,21 @@ class SampledSearch:
         radii = (boxes.hi - boxes.lo) / 2
         old = batch.laws[..., parents]
         return _Open(
-            boxes, self._choose(self._centres(boxes), radii, old, room, enclosure, parents)
+            boxes, self._choose(self._centres(boxes), radii, old, room, (enclosure, tried), parents)
         )
 
     def _choose(
-        self, x: Floats, radii: Floats, old: Floats, room: Floats, known: Enclosure, at: Any
+        self,
+        x: Floats,
+        radii: Floats,
+        old: Floats,
+        room: Floats,
+        known: tuple[Enclosure, Attempt],
+        at: Any,
     ) -> Floats:
-        regime: list[Flags] = [np.r_[[rise.smooth], rise.applies][:, at] for rise in known.rises]
-        return self._laws.choose(x, self._frame.matrix[:, :, None] * radii, old, room, regime)
+        regime: list[Flags] = [np.r_[[rise.smooth], rise.applies][:, at] for rise in known[0].rises]
+        shape = self._frame.matrix[:, :, None] * radii
+        return self._laws.choose(x, shape, old, known[1].near[at], room, regime)
 
     def _worth(self, batch: _Open, tried: Attempt) -> Floats:
         """Remainders grow with a box's width, and with how much the input varies on it."""
@@ -181,8 +188,11 @@ class SampledSearch:
                 return self._centres(boxes[tiny]) if tiny.any() else None
             enclosure, tried = self._judge(z, z, laws)
             left = np.nonzero(~tried.closed)[0]
+            anew = replace(tried, near=tried.closed)
             x, z, radii, room = x[:, left], z[:, left], radii[:, left], room[:, left]
-            laws = self._choose(x, radii, laws[..., left], room, enclosure, left)
+            laws = self._choose(x, radii, laws[..., left], room, (enclosure, anew), left)
+            laws[:, 0] += (laws[:, 1:] * x).sum(1)
+            laws[:, 1:] = 0
         if (
             x.size
             and self._curved

@@ -79,9 +79,11 @@ class Tubes:
         self._ranges = outer(bounds.ranges)
         self.period = float_bounds(bounds.period)[1]
         states, inputs, disturbances = bounds.states, bounds.free.names, bounds.disturbances.names
-        self.over = over = taylor.basis(len(states) + len(disturbances))
+        self.over = over = taylor.basis(len(states) + len(disturbances) + 1)
+        """The variables are the states, the disturbances and the time."""
         self._premises = Program([*bounds.premises, *map(var, states)], states, over)
-        self._flow = Program(bounds.flow, [*states, *inputs, *bounds.earlier], over)
+        self._flow = Program(bounds.flow, bounds.flow_names, over)
+        self._step = Program(bounds.step, bounds.step_names, over)
         names = [*states, *inputs, *disturbances]
         self._start = Program([*(b.rate for b in bounds.barriers), *bounds.balls], names, over)
         roots = [*bounds.limits]
@@ -112,12 +114,14 @@ class Tubes:
         """For u = laws·(1, x), with laws of the shape (inputs, 1 + states, boxes)."""
         over, count = self.over, laws.shape[2]
         u = _inputs(laws, x).models(over)
-        anywhere = self._disturbances(self._ranges, count, varying=False)
+        anywhere = self._between(self._ranges, count, None)
         start, starts, tubes = x.models(over), [], []
         others, periods = np.concatenate([u, anywhere]), np.full(count, self.period)
         tube, valid = picard(over, self._flow, start, others, periods)
+        time = self._between(np.array([[0.0], [self.period]]), count, over.n - 1)
+        tube = self._step(np.concatenate([tube, others, start, time]))
         for cell in self._cells(halvings):
-            d = self._disturbances(cell, count, varying=True)
+            d = self._between(cell, count, len(start))
             starts.append(self._start(np.concatenate([start, u, d])))
             tubes.append(self._on_tube(np.concatenate([tube, u, d, anywhere, anywhere])))
         rates, balls = np.split(np.array(starts), [len(self.bounds.barriers)], axis=1)
@@ -155,12 +159,13 @@ class Tubes:
         pieces = [np.c_[column[:-1], column[1:]] for column in ends.T]
         return [np.array(cell).reshape(-1, 2).T for cell in product(*pieces)]
 
-    def _disturbances(self, cell: Floats, count: int, varying: bool) -> Floats:
-        """As variables of the models, or else as intervals."""
+    def _between(self, cell: Floats, count: int, first: int | None) -> Floats:
+        """Values between two corners: as the variables from the `first` on, or as intervals."""
         k, (lo, hi) = cell.shape[1], np.repeat(cell[:, :, None], count, axis=2)
         slopes, radius = np.zeros((k, self.over.n, count)), (hi - lo) / 2
-        slopes[np.arange(k), self.over.n - k + np.arange(k)] = radius * varying
-        error = radius * (not varying) + (np.abs(lo) + np.abs(hi)) * PAD
+        if first is not None:
+            slopes[np.arange(k), first + np.arange(k)] = radius
+        error = radius * (first is None) + (np.abs(lo) + np.abs(hi)) * PAD
         return Affine((lo + hi) / 2, slopes, error).models(self.over)
 
 

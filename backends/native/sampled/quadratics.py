@@ -1,0 +1,84 @@
+"""Makes the largest of some quadratics least, for many small problems at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from clbf.backends.native.arithmetic.intervals import TINY
+from clbf.compiler.symbolic.float_evaluation import Floats
+
+_ACCURACY = 3e-3
+"""As a share of the least value."""
+
+
+@dataclass(frozen=True)
+class Quadratics:
+    """Rows c + b·v + v·Q·v/2, with the shapes (rows, ...), (rows, m, ...) and (rows, m, m, ...)."""
+
+    c: Floats
+    b: Floats
+    q: Floats
+
+    def __call__(self, v: Floats) -> Floats:
+        values: Floats = self.c + ((self.b + (self.q * v).sum(2) / 2) * v).sum(1)
+        return values
+
+    def priced(self, count: int, price: Floats) -> "Quadratics":
+        """With price·|v|²/2 added to the first rows."""
+        q = self.q.copy()
+        for i in range(q.shape[1]):
+            q[:count, i, i] += price
+        return Quadratics(self.c, self.b, q)
+
+    def take(self, which: np.ndarray) -> "Quadratics":
+        return Quadratics(self.c[..., which], self.b[..., which], self.q[..., which])
+
+
+def through(rows: Callable[[Floats], Floats], m: int) -> Quadratics:
+    """The quadratics that agree with functions of v at 0, and at a few points 1/2 from it."""
+    steps, c = np.eye(m) / 2, rows(np.zeros(m))
+    above, below = (np.stack([rows(sign * step) for step in steps], 1) for sign in (1, -1))
+    q = np.empty((len(c), m, m, *c.shape[1:]))
+    for i in range(m):
+        q[:, i, i] = 4 * (above[:, i] + below[:, i] - 2 * c)
+        for j in range(i):
+            both = rows(steps[i] + steps[j])
+            q[:, i, j] = q[:, j, i] = 4 * (both - above[:, i] - above[:, j] + c)
+    return Quadratics(c, above - below, q)
+
+
+def minimax(rows: Quadratics, costs: int) -> Floats:
+    """The v, within about 2 of 0, at which the largest of the first `costs` rows is least.
+
+    The other rows must not be positive. This is the ellipsoid method with deep cuts, whose pace
+    does not depend on how thin the set of good v is. The ellipsoid is v + axes·(unit ball).
+    """
+    m, count = rows.b.shape[1:]
+    v, found = np.zeros((2, m, count))
+    axes = np.repeat(np.eye(m)[..., None] * 2 * np.sqrt(m), count, axis=2)
+    left, least = np.arange(count), np.full(count, np.inf)
+    for _ in range(min(12 * m * m + 12, 250)):
+        values, every = rows(v), np.arange(len(left))
+        outside = (values[costs:] > 0).any(0)
+        which = np.where((np.arange(len(values)) < costs)[:, None] == outside, -np.inf, values)
+        which = which.argmax(0)
+        value = values[which, every]
+        better = ~outside & (value < least)
+        found[:, left[better]], least = v[:, better], np.where(better, value, least)
+        slope = rows.b[which, :, every].T + (rows.q[which, :, :, every].T * v[:, None]).sum(0)
+        normal = (axes * slope[:, None]).sum(0)
+        reach = np.sqrt((normal * normal).sum(0)) + TINY
+        depth = (value - np.where(outside, 0, least)) / reach
+        going = (depth < 1) & (outside | (reach > _ACCURACY * np.abs(least)))
+        depth, normal = np.minimum(depth, 0.9), normal / reach
+        axis = (axes * normal).sum(1)
+        across = m * np.sqrt((1 - depth**2) / max(m * m - 1, 1))
+        v = v - axis * ((1 + m * depth) / (m + 1))
+        axes = axes * across + axis[:, None] * normal * (m * (1 - depth) / (m + 1) - across)
+        if not going.any():
+            break
+        if going.mean() < 0.7:
+            left, least, v, axes = left[going], least[going], v[:, going], axes[..., going]
+            rows = rows.take(going)
+    return found
