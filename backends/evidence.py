@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -99,6 +99,51 @@ class Escape:
     steps: int
 
 
+Coefficients: TypeAlias = tuple[tuple[Fraction, tuple[int, ...]], ...]
+"""A polynomial: each weight with its monomial, which names a variable once for each power."""
+
+
+class Term(NamedTuple):
+    """zᵀGz times some facts. If one of those is an equation: the sum of z times the facts."""
+
+    facts: tuple[str, ...]
+    basis: tuple[Coefficients, ...]
+    gram: tuple[tuple[Fraction, ...], ...]
+    """The lower triangle of G, by rows."""
+
+
+class Lift(NamedTuple):
+    """A variable for a function's value or, with an order, for the rest of its Taylor series."""
+
+    function: str
+    arguments: tuple[Coefficients, ...]
+    order: int
+    lo: Fraction | None
+    hi: Fraction | None
+
+
+@dataclass(frozen=True, eq=False)
+class IdentityProof:
+    """Sums of terms that expand to 0, though they would be positive where the goal failed.
+
+    The variables are each state less its equilibrium, the disturbances, the lifts, and then those
+    that an identity needs for itself.
+    """
+
+    ranges: tuple[tuple[Fraction, Fraction], ...]
+    """Of the states and the disturbances."""
+    lifts: tuple[Lift, ...]
+    lemmas: tuple[tuple[Coefficients, tuple[Term, ...]], ...]
+    """Polynomials that are not negative under the premises, each with its identity."""
+    witness: tuple[Coefficients, ...]
+    """The input's denominator, then its numerators. Farkas multipliers need none."""
+    identities: tuple[tuple[Term, ...], ...]
+    radii: tuple[Fraction, ...] = ()
+    """The identities may speak only of this box around the equilibrium."""
+    outside: TreeProof | None = None
+    """Then this proves the goal outside the ellipsoid of the same radii."""
+
+
 @dataclass(frozen=True)
 class SolverAnswer:
     """An external solver said `unsat` to each query. That is its word, and no proof."""
@@ -110,4 +155,6 @@ class SolverAnswer:
     """The SHA-256 of each query."""
 
 
-Evidence: TypeAlias = ExactProof | TreeProof | Counterexample | SolverAnswer | TubeProof | Escape
+Evidence: TypeAlias = (
+    ExactProof | TreeProof | Counterexample | SolverAnswer | TubeProof | Escape | IdentityProof
+)

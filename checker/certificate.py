@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, TypeAlias, TypeVar
 
@@ -90,7 +91,22 @@ class Escape:
     steps: int
 
 
-Evidence: TypeAlias = Exact | Tree | Counterexample | Solver | Tubes | Escape
+Polynomial: TypeAlias = tuple[tuple[Fraction, tuple[int, ...]], ...]
+Identity: TypeAlias = tuple[tuple[tuple[str, ...], tuple[Polynomial, ...], Matrix], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Identities:
+    ranges: Matrix
+    lifts: tuple[tuple[str, tuple[Polynomial, ...], int, Fraction | None, Fraction | None], ...]
+    lemmas: tuple[tuple[Polynomial, Identity], ...]
+    witness: tuple[Polynomial, ...]
+    identities: tuple[Identity, ...]
+    radii: tuple[Fraction, ...]
+    outside: Tree | None
+
+
+Evidence: TypeAlias = Exact | Tree | Counterexample | Solver | Tubes | Escape | Identities
 
 
 @dataclass(frozen=True)
@@ -243,6 +259,25 @@ def _escape(fields: dict[str, Any], arrays: _Arrays) -> Escape:
     return Escape(_each(_rational, fields["state"]), tree, _typed(fields["steps"], int))
 
 
+def _record(*items: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda row: tuple(item(x) for item, x in zip(items, _typed(row, list), strict=True))
+
+
+def _identities(fields: dict[str, Any], arrays: _Arrays) -> Identities:
+    whole, end = partial(_typed, kind=int), lambda x: None if x is None else _rational(x)
+    polynomial = partial(_each, _record(_rational, partial(_each, whole)))
+    identity = partial(_each, _record(partial(_each, _text), partial(_each, polynomial), _matrix))
+    return Identities(
+        _each(_record(_rational, _rational), fields["ranges"]),
+        _each(_record(_text, partial(_each, polynomial), whole, end, end), fields["lifts"]),
+        _each(_record(polynomial, identity), fields["lemmas"]),
+        _each(polynomial, fields["witness"]),
+        _each(identity, fields["identities"]),
+        _each(_rational, fields["radii"]),
+        None if fields["outside"] is None else _tree(_typed(fields["outside"], dict), arrays),
+    )
+
+
 class Kind(NamedTuple):
     """A kind of evidence: its class, the version that brought it, and its reader."""
 
@@ -258,6 +293,7 @@ KINDS = {
     "solver": Kind(Solver, 1, _solver),
     "tubes": Kind(Tubes, 2, _tubes),
     "escape": Kind(Escape, 2, _escape),
+    "identities": Kind(Identities, 2, _identities),
 }
 """By the `rule` that the header gives."""
 

@@ -16,6 +16,7 @@ from clbf.checker.certificate import (
     Counterexample,
     Escape,
     Exact,
+    Identities,
     Invalid,
     Solver,
     Tree,
@@ -24,7 +25,7 @@ from clbf.checker.certificate import (
 )
 from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.obligations import Goal, Obligation, obligations
-from clbf.checker.rules import counterexample, escape, exact, tree, tube
+from clbf.checker.rules import counterexample, escape, exact, identities, tree, tube
 from clbf.grammar.syntax import Spec
 
 Submit = Callable[[tree.Task], Future[Invalid | None]]
@@ -37,6 +38,7 @@ _RULES: dict[type, Callable[[System, Goal, Any], Iterable[tree.Task] | None]] = 
     Solver: lambda system, goal, word: require(word.queries, "solver", "it names no query"),
     Tubes: tube.check,
     Escape: lambda system, goal, runs: escape.check(goal, runs),
+    Identities: identities.check,
 }
 """For each kind of evidence. A rule raises `Invalid`, and may leave tasks that must pass too."""
 

@@ -23,6 +23,7 @@ _RULES: dict[type, str] = {
     evidence.SolverAnswer: "solver",
     evidence.TubeProof: "tubes",
     evidence.Escape: "escape",
+    evidence.IdentityProof: "identities",
 }
 """Each kind of evidence has the same fields as its twin in the checker's `KINDS`."""
 
