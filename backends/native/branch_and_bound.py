@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from clbf.backends.evidence import EXCLUDED, Counterexample
-from clbf.backends.native.arithmetic import taylor
+from clbf.backends.native.arithmetic import kernel, taylor
 from clbf.backends.native.arithmetic.tape import Tape
 from clbf.backends.native.heuristics.coordinates import Frame
 from clbf.backends.native.heuristics.falsification import Falsifier
@@ -75,7 +75,7 @@ class BranchAndBound:
         return self.landscape.origin + self.frame.matrix @ z
 
     @np.errstate(all="ignore")
-    def explore(self, given: Boxes, seconds: float) -> Subtree:
+    def explore(self, given: Boxes, seconds: float, first: bool = False) -> Subtree:
         """What a fixed amount of work makes of some boxes. Only a time-out makes that vary."""
         deadline = time.monotonic() + seconds
         forest = Forest(len(given))
@@ -84,7 +84,8 @@ class BranchAndBound:
         for sweep in range(1, _SWEEPS + 1):
             stack, batch = stack[: -self.batch], stack[-self.batch :]
             tried += len(batch)
-            failed, worth, points, violation = self._sweep(forest, batch)
+            with kernel.compiling(not first or kernel.pays(tried, self._tape.floats_per_box)):
+                failed, worth, points, violation = self._sweep(forest, batch)
             last = sweep == _SWEEPS or tried >= _BATCHES * self.batch
             if len(failed):
                 halves = self._cut(forest, failed, worth, min(_FEW, self.batch) - len(stack))

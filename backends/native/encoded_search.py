@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from clbf.backends.evidence import Counterexample, SolverAnswer
-from clbf.backends.native.arithmetic import taylor
+from clbf.backends.native.arithmetic import kernel, taylor
 from clbf.backends.native.arithmetic.intervals import Range, down, up
 from clbf.backends.native.arithmetic.tape import Tape
 from clbf.backends.native.assist.equilibrium_split import NATIVE_HELPED, split
@@ -90,7 +90,8 @@ class _Search:
                 raise _Undecided(f"time ran out after {tried:,} boxes of the encoded search")
             lo, hi = waiting.pop()
             tried, rounds = tried + lo.shape[1], rounds + 1
-            models = self._tape(lo, hi)
+            with kernel.compiling(kernel.pays(tried, self._tape.floats_per_box)):
+                models = self._tape(lo, hi)
             least, most = self._narrowed(self._formula, models)
             alive = (least <= most).all(0)
             if not alive.any():

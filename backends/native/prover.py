@@ -148,7 +148,7 @@ class _Run:
         search, request = self._search, self._request
         seeds = self._seeds()
         # Most goals end in the first piece, which is not worth sending anywhere.
-        piece = search.explore(seeds, request.remaining) if len(seeds) else None
+        piece = search.explore(seeds, request.remaining, first=True) if len(seeds) else None
         given, chances, shared = seeds, _LAST_CHANCE, Shared(search)
         while piece and not piece.counterexample:
             self._take(piece, given.ids)

@@ -2,19 +2,36 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any
+from functools import partial
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from clbf.backends.native.arithmetic import taylor
 from clbf.backends.native.arithmetic.intervals import PAD, RULES, TINY, power
+from clbf.backends.native.arithmetic.kernel import Kernel
+from clbf.backends.native.arithmetic.tracing import untraced
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
 from clbf.compiler.symbolic.environment import require_ieee_floats
 from clbf.compiler.symbolic.expr import ONE, ZERO, Expr, topological, var
 from clbf.compiler.symbolic.float_evaluation import Floats, nearest_float
 from clbf.compiler.symbolic.functions import FUNCTIONS, KINKS, SELECTIONS, Kink
+
+LAYERED: dict[str, Callable[[Sequence[Expr], taylor.TaylorModels], Callable[[Floats], Floats]]] = {}
+"""Operations that run outside the kernel. From the nodes of one step, each makes a function that
+takes the models of their operands, as (operands, nodes, fields, boxes), to their own models."""
+
+
+class _Step(NamedTuple):
+    op: str
+    data: Any
+    operands: NDArray[np.intp]
+    """Their registers, with one column for each node."""
+    results: slice
 
 
 class Program:
@@ -29,12 +46,22 @@ class Program:
         stages = _stages(nodes)
         order = [*constants, *map(var, names), *(node for stage in stages for node in stage)]
         register = {node: i for i, node in enumerate(order)}
-        self._basis = basis
+        self._basis, self._registers = basis, len(order)
         with np.errstate(all="ignore"):
             self._constants = taylor.constants(_bounds(constants), self._basis.terms)
-        self._steps = [(len(stage), *_step(stage, register)) for stage in stages]
-        self._roots = [register[root] for root in roots]
-        self._registers = len(order)
+        steps = [_step(stage, register, basis) for stage in stages]
+        runs = [list(run) for _, run in groupby(steps, lambda step: step.op in LAYERED)] or [[]]
+        # Each run of steps takes the registers that are needed from there on, and passes them on.
+        self._parts: list[Callable[[Floats], Floats]] = []
+        wanted = [register[root] for root in roots]
+        for run in reversed(runs):
+            given = list(range(len(constants), len(constants) + len(names)))
+            if run is not runs[0]:
+                needed = set(wanted).union(*(step.operands.flat for step in run))
+                given = sorted(r for r in needed if len(constants) <= r < run[0].results.start)
+            part = partial(self._run, run, given, wanted)
+            self._parts.insert(0, part if run and run[0].op in LAYERED else Kernel(part))
+            wanted = given
 
     @property
     def floats_per_box(self) -> int:
@@ -43,14 +70,18 @@ class Program:
     @np.errstate(all="ignore")
     def __call__(self, variables: Floats) -> Floats:
         require_ieee_floats()
+        for part in self._parts:
+            variables = part(variables)
+        return variables
+
+    def _run(
+        self, steps: list[_Step], given: list[int], wanted: list[int], models: Floats
+    ) -> Floats:
         over = self._basis
-        registers = over.empty(self._registers, variables.shape[2])
-        start = len(self._constants) + len(variables)
-        registers[: len(self._constants)] = self._constants
-        registers[len(self._constants) : start] = variables
-        for count, op, data, operands in self._steps:
-            out = registers[start : start + count]
-            start += count
+        registers = over.like(self._registers, models)
+        registers[: len(self._constants)], registers[given] = self._constants, models
+        for op, data, operands, results in steps:
+            out = registers[results]
             if op == "sum":
                 data.apply(over, registers, out)
             elif op == "mul":
@@ -60,9 +91,11 @@ class Program:
                 over.larger(a, b, gap, FUNCTIONS[op].image[0], out)
             elif op in SELECTIONS:
                 over.select(registers[operands[0]], list(registers[operands[1:]]), out)
+            elif op in LAYERED:
+                out[...] = data(untraced(registers[operands]))
             else:
                 over.compose(power(data) if op == "pow" else RULES[op], registers[operands[0]], out)
-        return registers[self._roots]
+        return registers[wanted]
 
 
 class Tape:
@@ -75,9 +108,13 @@ class Tape:
         self._program = Program(roots, names, self._basis)
         self._origin, self._frame = _bounds(origin)[:, :, None], frame
         self.floats_per_box = self._program.floats_per_box
+        self._kernel = Kernel(self._models)
 
     def __call__(self, lo: Floats, hi: Floats) -> Floats:
         """The models of the roots on boxes whose corners have the shape (states, boxes)."""
+        return self._kernel(lo, hi)
+
+    def _models(self, lo: Floats, hi: Floats) -> Floats:
         return self._program(self._states(lo, hi))
 
     @np.errstate(all="ignore")
@@ -88,7 +125,7 @@ class Tape:
         magnitude = np.abs(least) + np.abs(self._frame) @ (np.maximum(-lo, hi) + TINY)
         error = most - least + magnitude * (PAD * (1 + len(lo) / 32) / 4)
         centre = least + self._frame @ ((lo + hi) / 2)
-        out = self._basis.empty(*lo.shape)
+        out = self._basis.like(len(lo), lo)
         self._basis.affine(centre, self._frame[:, :, None] * ((hi - lo) / 2), error, out)
         return out
 
@@ -129,15 +166,18 @@ def _stages(nodes: list[Expr]) -> list[list[Expr]]:
     return [groups[key] for key in sorted(groups)]
 
 
-def _step(stage: list[Expr], register: dict[Expr, int]) -> tuple[str, Any, Any]:
-    op = stage[0].op
+def _step(stage: list[Expr], register: dict[Expr, int], basis: taylor.TaylorModels) -> _Step:
+    op, results = stage[0].op, slice(register[stage[0]], register[stage[-1]] + 1)
     if op != "sum":
-        return op, stage[0].data, np.array([[register[a] for a in _operands(n)] for n in stage]).T
+        operands = np.array([[register[a] for a in _operands(n)] for n in stage]).T
+        data = LAYERED[op](stage, basis) if op in LAYERED else stage[0].data
+        return _Step(op, data, operands, results)
     sums = [
         [(_weight(w), register[arg]) for w, arg in zip(n.data, (ONE, *n.args), strict=True) if w]
         for n in stage
     ]
-    return op, taylor.Combination(sums), None
+    combination = taylor.Combination(sums)
+    return _Step(op, combination, combination.used, results)
 
 
 def _weight(value: Fraction) -> float:

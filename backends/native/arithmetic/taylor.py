@@ -47,6 +47,10 @@ class TaylorModels:
     def empty(self, functions: int, boxes: int) -> Floats:
         return np.empty((functions, CENTRE + self.terms, boxes))
 
+    def like(self, functions: int, other: Floats) -> Floats:
+        """Room for models on the boxes of another array, which may be traced."""
+        return np.empty_like(other, shape=(functions, CENTRE + self.terms, other.shape[-1]))
+
     def outer(self, a: Floats, b: Floats) -> Floats:
         """The quadratic coefficients of the product of linear forms, on the axis before last."""
         i, j = self.left, self.right
@@ -92,15 +96,13 @@ class TaylorModels:
         out[:, HI] = hi = np.fmin(hi, centre + reach)
         useful = (2 * remainder <= hi - lo) & (reach < np.inf)
         if not useful.all():
-            f, box = np.nonzero(~useful)
-            lo, hi = lo[f, box], hi[f, box]
             middle = (lo + hi) / 2
-            finite = np.isfinite(middle)
-            out[f, LINEAR_SIZE:, box] = 0
-            out[f, CENTRE, box] = np.where(finite, middle, 0)
-            out[f, REMAINDER, box] = np.where(
-                finite, up(np.maximum(hi - middle, middle - lo)), np.inf
-            )
+            finite, poor = np.isfinite(middle), ~useful
+            np.copyto(out[:, LINEAR_SIZE:CENTRE], 0.0, where=poor[:, None])
+            np.copyto(out[:, LINEAR:], 0.0, where=poor[:, None])
+            np.copyto(centre, np.where(finite, middle, 0.0), where=poor)
+            radius = np.where(finite, up(np.maximum(hi - middle, middle - lo)), np.inf)
+            np.copyto(out[:, REMAINDER], radius, where=poor)
 
     def multiply(self, a: Floats, b: Floats, out: Floats) -> None:
         a0, b0 = a[:, CENTRE], b[:, CENTRE]
@@ -209,16 +211,16 @@ class Combination:
         padded = [terms + [(0.0, ZERO_REGISTER)] * (arity - len(terms)) for terms in sums]
         weights = np.array([[weight for weight, _ in terms] for terms in padded])
         registers: NDArray[np.intp] = np.array([[r for _, r in terms] for terms in padded])
-        self._used, columns = np.unique(registers, return_inverse=True)
+        self.used, columns = np.unique(registers, return_inverse=True)
         self._columns = columns.reshape(registers.shape)
-        self._matrix = np.zeros((len(sums), len(self._used)))
+        self._matrix = np.zeros((len(sums), len(self.used)))
         np.add.at(self._matrix, (np.arange(len(sums))[:, None], self._columns), weights)
         self._weights = weights[:, :, None]
         self._ends = np.stack([weights < 0, weights >= 0]).astype(np.intp)
         self._pad = PAD * (1 + arity / 32)
 
     def apply(self, over: TaylorModels, registers: Floats, out: Floats) -> None:
-        used = registers[self._used]
+        used = registers[self.used]
         flat = used[:, CENTRE:].reshape(len(used), -1)
         out[:, CENTRE:] = (self._matrix @ flat).reshape(len(out), over.terms, -1)
         errors = used[:, REMAINDER] * (1 + self._pad) + size(used) * self._pad

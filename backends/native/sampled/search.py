@@ -8,6 +8,7 @@ import numpy as np
 from flint import arb, arb_mat
 
 from clbf.backends.evidence import EXCLUDED, TubeProof
+from clbf.backends.native.arithmetic import kernel
 from clbf.backends.native.arithmetic.intervals import PAD, TINY
 from clbf.backends.native.arithmetic.taylor import HI
 from clbf.backends.native.heuristics.coordinates import Frame, choose_frame
@@ -98,7 +99,8 @@ class SampledSearch:
                     f"{cause} after {self._tried:,} boxes, with {done}% of the region proved; "
                     f"the search is at {self._place(self._centres(stack.boxes)[:, -1])}"
                 )
-            stack, sweeps = stack[:-batch] + self._sweep(stack[-batch:]), sweeps + 1
+            with kernel.compiling(kernel.pays(self._tried, 4 * self._tubes.floats_per_box)):
+                stack, sweeps = stack[:-batch] + self._sweep(stack[-batch:]), sweeps + 1
             if (stuck := self._stuck(stack, sweeps)) is not None:
                 return self._give_up(stuck)
             if request.progress:

@@ -6,8 +6,18 @@ import sys
 import numpy as np
 import pytest
 from flint import arb, ctx
+from kernels import compiled
 
-from clbf.backends.native.arithmetic.intervals import PAD, RULES, TINY, down, power, product, up
+from clbf.backends.native.arithmetic.intervals import (
+    PAD,
+    RULES,
+    TINY,
+    Rule,
+    down,
+    power,
+    product,
+    up,
+)
 
 
 def _tanh_third(x):
@@ -92,8 +102,14 @@ def telling_points(lo, hi):
     return [point for point in points if lo <= point <= hi]
 
 
-def rule_of(name):
-    return RULES[name] if name in RULES else power(name)
+@pytest.fixture(params=["NumPy", "kernel"])
+def rule(request, name):
+    """The kernel takes its elementary functions from the C library, which NumPy may not."""
+    plain = RULES[name] if name in RULES else power(name)
+    if request.param == "NumPy":
+        return plain
+    third = compiled(lambda lo, hi: plain.third(lo, hi) + np.zeros_like(lo))
+    return Rule(compiled(plain.ends), compiled(plain.series), third)
 
 
 @pytest.fixture(autouse=True)
@@ -107,8 +123,8 @@ def test_every_rule_has_its_truth():
 
 
 @pytest.mark.parametrize("name", TRUTH)
-def test_a_range_holds_every_value(name):
-    rule, f, third = rule_of(name), TRUTH[name][0], TRUTH[name][3]
+def test_a_range_holds_every_value(name, rule):
+    f, third = TRUTH[name][0], TRUTH[name][3]
     lo, hi = awkward_intervals(1)
     thirds = np.broadcast_to(up(rule.third(lo, hi)), lo.shape)
     bounded = 0
@@ -123,11 +139,11 @@ def test_a_range_holds_every_value(name):
 
 
 @pytest.mark.parametrize("name", TRUTH)
-def test_a_series_is_within_its_pad(name):
+def test_a_series_is_within_its_pad(name, rule):
     x = awkward_floats(2, 500)
     x = x[x > 0] if name in ("log", "sqrt") else x
     compared = 0
-    for truth, computed in zip(TRUTH[name], rule_of(name).series(x), strict=False):
+    for truth, computed in zip(TRUTH[name], rule.series(x), strict=False):
         for point, value in zip(x.tolist(), computed.tolist(), strict=True):
             if math.isfinite(value) and (exact := truth(arb(point))).is_finite():
                 # A quarter of the pad: the rest is for the arithmetic around the call.
@@ -137,9 +153,9 @@ def test_a_series_is_within_its_pad(name):
 
 
 @pytest.mark.parametrize("name", TRUTH)
-def test_the_range_at_a_point_is_tight(name):
+def test_the_range_at_a_point_is_tight(name, rule):
     x = np.linspace(0.3, 0.9 if name == "asin" else 1.4, 12)
-    least, most = rule_of(name).range(x, x)
+    least, most = rule.range(x, x)
     assert (most - least <= 3 * PAD * np.abs(most) + 3 * TINY).all()
 
 

@@ -26,6 +26,11 @@ def _precise_and_quiet():
         yield
 
 
+@pytest.fixture(params=["never", "always"])
+def kernel_mode(request, monkeypatch):
+    monkeypatch.setenv("CLBF_KERNEL", request.param)
+
+
 def random_boxes(random, count, scale=1.0):
     centres = random.uniform(-2, 2, (2, count)) * scale
     radii = 10 ** random.uniform(-16, 0.5, count) * random.uniform(0.2, 1, (2, count)) * scale
@@ -69,14 +74,14 @@ def held_values(texts, lo, hi, random):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_model_holds_its_function(seed):
+def test_a_model_holds_its_function(seed, kernel_mode):
     draw, random = Random(seed), np.random.default_rng(seed)
     texts = [random_specs.expression(draw, NAMES, 1 + i % 4, random_specs.ROUGH) for i in range(12)]
     assert held_values(texts, *random_boxes(random, 25), random) > 800
 
 
 @pytest.mark.parametrize("scale", [1e-320, 1e-200, 1e-155, 1e-8, 30, 700, 1e16, 1e155, 1e307])
-def test_a_model_holds_at_every_magnitude(scale):
+def test_a_model_holds_at_every_magnitude(scale, kernel_mode):
     random = np.random.default_rng(0)
     texts = [f.format("y") for f in random_specs.ROUGH]
     texts += ["x*y", "y*y*y - y^3", "1e300*y*y", "1e-320*y", "1e400*y^2", "(1e17 + y)*x - 1e17*x"]
@@ -142,7 +147,7 @@ def test_a_closed_loop_less_a_premise_stays_under_its_bound(seed):
         ("exp(1000 + x) - exp(1000 + y)", False, False),
     ],
 )
-def test_a_box_is_excluded_only_if_its_premise_fails_all_over(text, equality, gone):
+def test_a_box_is_excluded_only_if_its_premise_fails_all_over(text, equality, gone, kernel_mode):
     corner = np.ones((2, 1))
     models = Tape([expression(text)], NAMES, [ZERO, ZERO], np.eye(2))(-corner, corner)
     assert leaves.excluded(BASIS, models, np.array([equality])).tolist() == [gone]
