@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from clbf.grammar.diagnostics import SpecError
     from clbf.problem import Problem, load, loads
     from clbf.results import ObligationResult, Violation
-    from clbf.sympy_frontend.define import define, dot, lqr
+    from clbf.sympy_frontend.define import define
+    from clbf.sympy_frontend.functions import dot, lqr
     from clbf.synthesis.workflow import Synthesis, SynthesisError, synthesize
 
 # Names load on first use, so that importing the checker loads no part of the compiler.
@@ -37,10 +38,10 @@ _MODULES = {
     "Violation": "clbf.results",
     "check": "clbf.certificates.check",
     "define": "clbf.sympy_frontend.define",
-    "dot": "clbf.sympy_frontend.define",
+    "dot": "clbf.sympy_frontend.functions",
     "load": "clbf.problem",
     "loads": "clbf.problem",
-    "lqr": "clbf.sympy_frontend.define",
+    "lqr": "clbf.sympy_frontend.functions",
     "synthesize": "clbf.synthesis.workflow",
     "verify": "clbf.api",
 }

@@ -1,20 +1,20 @@
 """SymPy expressions as `.clbf` text. No text is handed to SymPy, and names are made harmless."""
 
-import math
-import numbers
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
-from decimal import Decimal
-from fractions import Fraction
 from typing import Any
 
 import sympy
 from sympy.core.function import AppliedUndef
+from sympy.functions.elementary.piecewise import ExprCondPair
+from sympy.logic.boolalg import Boolean, BooleanAtom
+from sympy.matrices.expressions.matexpr import MatrixElement
 
 from clbf.compiler.symbolic.printing import number
 from clbf.errors import UsageError
+from clbf.sympy_frontend.values import exact, expression
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _SHARED_FROM = 40
@@ -22,11 +22,21 @@ _SHARED_FROM = 40
 _RESERVED = ("pi", "π", "and", "or", "not", "in", "where", "forall", "exists")
 _ARITHMETIC = (
     *(sympy.Rational, sympy.Float, type(sympy.pi), type(sympy.E)),
-    *(sympy.Add, sympy.Mul, sympy.Pow, sympy.Tuple),
+    *(sympy.Add, sympy.Mul, sympy.Pow, sympy.Tuple, sympy.Piecewise),
 )
-_SAME = ("sin", "cos", "tan", "exp", "log", "tanh", "atan", "dot", "lqr")
+_SAME = ("sin", "cos", "tan", "exp", "log", "tanh", "atan", "atan2", "sign", "dot")
 _FUNCTIONS = {name: name + "({0})" for name in _SAME} | {
     "Abs": "abs({0})",
+    "Min": "min({0})",
+    "Max": "max({0})",
+    "re": "({0})",
+    "conjugate": "({0})",
+    "asinh": "log({0} + sqrt(({0})^2 + 1))",
+    "acosh": "log({0} + sqrt(({0})^2 - 1))",
+    "atanh": "(log((1 + ({0}))/(1 - ({0})))/2)",
+    "sech": "(1/cosh({0}))",
+    "csch": "(1/sinh({0}))",
+    "coth": "(1/tanh({0}))",
     "sec": "(1/cos({0}))",
     "csc": "(1/sin({0}))",
     "cot": "(cos({0})/sin({0}))",
@@ -37,22 +47,42 @@ _FUNCTIONS = {name: name + "({0})" for name in _SAME} | {
 }
 
 
-def expression(value: Any) -> Any:
-    """A SymPy expression from one, from a number, or from a matrix of one entry."""
-    if getattr(value, "shape", None) in ((), (1,), (1, 1)):
-        value = value[(0,) * len(value.shape)]
-    if isinstance(value, sympy.Expr) and not value.is_Matrix:
-        return value
-    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
-        if isinstance(value, numbers.Rational) or math.isfinite(value):
-            return sympy.Rational(Fraction(str(value)))
-        raise UsageError(f"a number must be finite, not {value}")
-    raise UsageError(f"expected a SymPy expression or a number, not {value!r}")
+def conjuncts(condition: Any) -> list[Any]:
+    """The comparisons of a relation, an `And`, or a list of either."""
+    if isinstance(condition, sympy.And):
+        condition = sorted(condition.args, key=sympy.default_sort_key)
+    if isinstance(condition, list | tuple):
+        return [comparison for part in condition for comparison in conjuncts(part)]
+    if isinstance(condition, sympy.Rel) and condition.rel_op != "!=":
+        return [condition]
+    hint = ""
+    if isinstance(condition, bool | BooleanAtom):
+        hint = (
+            "; it was decided before clbf saw it. For `a == b` write `Eq(a, b)`, and make symbols"
+            " without assumptions that settle the comparison"
+        )
+    raise UsageError(f"expected a comparison such as `x <= 1`, not {condition!r}{hint}")
 
 
-def _plain_name(symbol: Any) -> str:
+def disjuncts(condition: Any) -> list[Any]:
+    """Conjunctions whose union is a condition, or a list of conditions."""
+    if isinstance(condition, list | tuple):
+        return [
+            x
+            for part in condition
+            for x in ([part] if isinstance(part, list | tuple) else disjuncts(part))
+        ]
+    if not isinstance(condition, Boolean):
+        return [condition]
+    plain = condition.to_nnf(simplify=False).replace(sympy.Ne, lambda a, b: (a < b) | (a > b))
+    return sorted(sympy.Or.make_args(sympy.to_dnf(plain)), key=sympy.default_sort_key)
+
+
+def plain_name(symbol: Any) -> str:
     if isinstance(symbol, sympy.Derivative):
-        return f"{_plain_name(symbol.expr)}_{'d' * symbol.derivative_count}ot"
+        return f"{plain_name(symbol.expr)}_{'d' * symbol.derivative_count}ot"
+    if isinstance(symbol, MatrixElement) and isinstance(symbol.parent, sympy.MatrixSymbol):
+        return f"{symbol.parent}_{symbol.i}" + f"_{symbol.j}" * (symbol.parent.shape[1] != 1)
     if not isinstance(symbol, sympy.Symbol | AppliedUndef):
         raise UsageError(f"only a symbol can be declared, not {symbol!r}")
     return str(symbol.name)
@@ -61,9 +91,11 @@ def _plain_name(symbol: Any) -> str:
 class Transcriber:
     """Writes expressions over declared symbols, with a `let` for each long repeated part."""
 
-    def __init__(self, symbols: Iterable[Any]) -> None:
+    def __init__(self, symbols: Iterable[Any], sizes: tuple[int, int]) -> None:
+        """`sizes` are the numbers of states and of inputs."""
+        self._sizes = sizes
         symbols = list(symbols)
-        given = list(map(_plain_name, symbols))
+        given = list(map(plain_name, symbols))
         self._taken = set(_RESERVED)
         self._texts: dict[Any, tuple[str, int]] = {}
         self.lets: list[str] = []
@@ -72,14 +104,14 @@ class Transcriber:
                 raise UsageError(f"`{symbol}` is declared twice")
         # Names that can stay as they are come first, so that no mended name takes their place.
         for name, symbol in sorted(
-            zip(given, symbols, strict=True), key=lambda p: _mend(p[0]) != p[0]
+            zip(given, symbols, strict=True), key=lambda p: mended(p[0]) != p[0]
         ):
             self._texts[symbol] = self.fresh(name), _ATOM
         self._declared = set(given)
 
     def fresh(self, wanted: str) -> str:
         """An unused name of the language, as near to this one as can be."""
-        name = stem = _mend(wanted)
+        name = stem = mended(wanted)
         count = 1
         while name in self._taken:
             count += 1
@@ -99,8 +131,8 @@ class Transcriber:
             elif node not in self._texts and node not in entered:
                 entered.add(node)
                 self._check(node)
-                uses.update(node.args)
-                pending += [(node, True), *((child, False) for child in node.args)]
+                uses.update(operands := _operands(node))
+                pending += [(node, True), *((child, False) for child in operands)]
         for node in order:
             text, level = self._write(node)
             if uses[node] > 1 and len(text) >= _SHARED_FROM and isinstance(node, sympy.Expr):
@@ -111,28 +143,20 @@ class Transcriber:
         return self._texts[root][0]
 
     def comparisons(self, condition: Any) -> list[str]:
-        """Those of a relation, an `And`, or a list of either."""
-        if isinstance(condition, list | tuple | sympy.And):
-            parts = condition.args if isinstance(condition, sympy.And) else condition
-            if isinstance(condition, sympy.And):
-                parts = sorted(parts, key=sympy.default_sort_key)
-            return [text for part in parts for text in self.comparisons(part)]
-        if isinstance(condition, sympy.Rel) and condition.rel_op != "!=":
-            return [f"{self(condition.lhs)} {condition.rel_op} {self(condition.rhs)}"]
-        hint = ""
-        if isinstance(condition, bool | sympy.logic.boolalg.BooleanAtom):
-            hint = "; it was decided before clbf saw it. For `a == b` write `Eq(a, b)`"
-        raise UsageError(f"expected a comparison such as `x <= 1`, not {condition!r}{hint}")
+        return [f"{self(c.lhs)} {c.rel_op} {self(c.rhs)}" for c in conjuncts(condition)]
+
+    def conjunction(self, condition: Any) -> str:
+        return " and ".join(self.comparisons(condition))
 
     def _check(self, node: Any) -> None:
         name = type(node).__name__
-        if isinstance(node, sympy.Symbol | sympy.Derivative | AppliedUndef):
+        if isinstance(node, sympy.Symbol | sympy.Derivative | AppliedUndef | MatrixElement):
             if name not in ("dot", "lqr"):
                 hint = "name it in `states`, `inputs` or `parameters`"
                 if str(node) in self._declared:
                     hint = "the declared symbol of that name has other assumptions, such as `real`"
                 raise UsageError(f"`{node}` is not declared; {hint}")
-        elif not (isinstance(node, _ARITHMETIC) or name in _FUNCTIONS):
+        elif not (isinstance(node, _ARITHMETIC) or name in (*_FUNCTIONS, "Heaviside")):
             raise UsageError(f"the language has no `{name if node.args else node}`")
 
     def _operand(self, node: Any, level: int) -> str:
@@ -141,7 +165,7 @@ class Transcriber:
 
     def _write(self, node: Any) -> tuple[str, int]:
         if node.is_Rational or node.is_Float:
-            text = number(_exact(node))
+            text = number(exact(node))
             return text, _SUM if text[0] == "-" else _PRODUCT if "/" in text else _ATOM
         if node is sympy.pi or node is sympy.E:
             return "pi" if node is sympy.pi else "exp(1)", _ATOM
@@ -163,8 +187,28 @@ class Transcriber:
             return f"{self._operand(node.base, _ATOM)}^{self._operand(node.exp, _ATOM)}", _POWER
         if isinstance(node, sympy.Tuple):
             return f"[{', '.join(self._texts[entry][0] for entry in node)}]", _ATOM
-        arguments = ", ".join(self._texts[argument][0] for argument in node.args)
-        return _FUNCTIONS[type(node).__name__].format(arguments), _ATOM
+        if isinstance(node, sympy.Piecewise):
+            return self._cases(node), _ATOM
+        arguments = [self._texts[argument][0] for argument in node.args]
+        if isinstance(node, sympy.Heaviside):
+            return "if({0} > 0, 1, if({0} < 0, 0, {1}))".format(*arguments), _ATOM
+        if type(node).__name__ == "lqr":
+            weights = (
+                text if isinstance(weight, sympy.Tuple) else f"[{', '.join([text] * size)}]"
+                for weight, text, size in zip(node.args, arguments, self._sizes, strict=False)
+            )
+            return f"lqr({', '.join(weights)})", _ATOM
+        return _FUNCTIONS[type(node).__name__].format(", ".join(arguments)), _ATOM
+
+    def _cases(self, node: Any) -> str:
+        *cases, last = node.args
+        if last.cond is not sympy.true:
+            raise UsageError(f"a Piecewise must end with `(value, True)`, and {node} does not")
+        text = self._texts[last.expr][0]
+        for case in reversed(cases):
+            for part in reversed(disjuncts(case.cond)):
+                text = f"if({self.conjunction(part)}, {self._texts[case.expr][0]}, {text})"
+        return text
 
     def _product(self, node: Any) -> tuple[str, int]:
         sign, text, divisors = "", "", ""
@@ -180,15 +224,11 @@ class Transcriber:
         return f"{sign}{text[1:] or 1}{divisors}", _SUM if sign else _PRODUCT
 
 
-def _exact(value: Any) -> Fraction:
-    """A float stands for the shortest decimal that rounds to it, as it was most likely typed."""
-    if value.is_Rational:
-        return Fraction(int(value.p), int(value.q))
-    is_double = value._prec <= 53 and 1e-300 < abs(value) < 1e300
-    return Fraction(repr(float(value)) if is_double else str(value))
+def _operands(node: Any) -> list[Any]:
+    return [x.expr if isinstance(x, ExprCondPair) else x for x in node.args]
 
 
-def _mend(name: str) -> str:
+def mended(name: str) -> str:
     """`\\dot{x}_{1}` becomes `dot_x_1`."""
     name = "".join(
         c if c.isalpha() or c in "0123456789_" else " " for c in unicodedata.normalize("NFKC", name)

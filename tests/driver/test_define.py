@@ -1,5 +1,6 @@
 """Problems from SymPy, and problems written back as specs."""
 
+import itertools
 from decimal import Decimal
 from fractions import Fraction
 
@@ -96,6 +97,139 @@ def test_a_float_is_the_decimal_that_was_typed(tenth):
     assert plant(tenth)._model.dynamics[0].rational == Fraction(1, 10)
 
 
+@pytest.mark.parametrize(
+    ("given", "shown"),
+    [
+        (sp.pi.evalf(4), "3.142"),
+        (sp.Float("0.1", 3), "0.1"),
+        (sp.E.evalf(18), "2.71828182845904524"),
+    ],
+)
+def test_a_float_of_another_precision_is_the_digits_that_it_shows(given, shown):
+    assert plant(given)._model.dynamics[0].rational == Fraction(shown)
+
+
+def declaring(role, fact, given):
+    s = sp.Symbol("s", **{fact: True})
+    given = given(s) if callable(given) else given
+    spec = {"states": {x: (-1, 1)}, "parameters": {k: 2}, "dynamics": {x: s}}
+    spec[role] = spec.get(role, {}) | {s: given}
+    spec["dynamics"] |= {s: 0} if role == "states" else {}
+    return clbf.define(**spec)
+
+
+@pytest.mark.parametrize(
+    ("role", "fact", "true", "false"),
+    [
+        ("states", "positive", (0.1, 2), (-2, 2)),
+        ("states", "positive", (k - 1, 3), (k - 2, 3)),
+        ("states", "nonnegative", (0, 2), (-1e-30, 2)),
+        ("states", "negative", (-2, -1), (-2, 0)),
+        ("states", "nonzero", (1, 2), (-1, 1)),
+        ("inputs", "integer", (1, 1), (0, 1)),
+        ("inputs", "positive", (1, 2), None),
+        ("inputs", "positive", (1, 2), lambda s: s**2 <= 1),
+        ("inputs", "positive", lambda s: [2 - 3 * s <= 1, s <= 5], lambda s: s <= 5),
+        ("inputs", "negative", lambda s: s + k <= 1, lambda s: s + k >= 1),
+        ("parameters", "positive", k / 3, 1 - k),
+        ("parameters", "integer", 3, 2.5),
+    ],
+)
+def test_a_symbol_must_be_what_sympy_assumes(role, fact, true, false):
+    assert "x" in declaring(role, fact, true).states
+    with pytest.raises(ValueError, match=f"`s` was made with {fact}=True"):
+        declaring(role, fact, false)
+
+
+def test_assumptions_on_a_function_of_time_count_too():
+    s = sp.Function("s", positive=True)(sp.Symbol("t"))
+    with pytest.raises(ValueError, match="positive=True"):
+        clbf.define(states={s: (-1, 1)}, dynamics=[abs(s)])
+
+
+def test_the_statements_of_a_loop_can_be_given(monkeypatch):
+    monkeypatch.setattr("clbf.sympy_frontend.define.loads", lambda text, name: text)
+    d, e = sp.symbols("d e")
+    text = clbf.define(
+        states={x: (-5, 5, "assumed"), y: (-sp.pi, sp.pi, "periodic")},
+        inputs={u: [u >= -x, u <= 9]},
+        disturbances={k: sp.Interval(0, 1), (d, e): d**2 + e**2 <= 4},
+        dynamics=[y + d, u * k + e],
+        assume=x >= -4,
+        initial=((x <= 0) | (x >= 1)) & (y <= 0),
+        unsafe=[x >= 4, [x <= -3, y <= 1]],
+        barrier=[x <= 3, y <= 2],
+        gains={x <= 3: [1, 2]},
+        target=x**2 <= 1,
+        rate=2,
+        period=0.01,
+    )
+    assert list(filter(None, text.splitlines())) == [
+        "state x in [-5, 5] assumed",
+        "state y in [-pi, pi] periodic",
+        "input u where u >= -x and u <= 9",
+        "disturbance k in [0, 1]",
+        "disturbance d, e in ball(sqrt(4))",
+        "x' = d + y",
+        "y' = e + k*u",
+        "assume x >= -4",
+        "initial x >= 1 and y <= 0",
+        "initial x <= 0 and y <= 0",
+        "unsafe x >= 4",
+        "unsafe x <= -3 and y <= 1",
+        "barrier x <= 3 gains [1, 2]",
+        "barrier y <= 2",
+        "target x^2 <= 1",
+        "rate 2",
+        "period 0.01",
+    ]
+
+
+@pytest.mark.parametrize(
+    "expr",
+    [
+        sp.Max(x, y, 0.25) - sp.Min(x, 2 * y),
+        sp.Piecewise((1, (x > 0) & (y <= 0)), (y, (x < -0.5) | (y > 0.5)), (x, True)),
+        sp.Piecewise((x + 2, ~((x > 0) & (y >= 0))), (3, True)),
+        sp.Piecewise((1, sp.Ne(x, 0)), (2, True)),
+        sp.Heaviside(x) + sp.Heaviside(y, 1) + sp.sign(x - y),
+        sp.atan2(x, y + 3) + sp.asinh(x - y) + sp.acosh(4 + x) + sp.atanh(y / 3),
+        sp.sech(x) + sp.csch(y + 3) + sp.coth(x - 3),
+    ],
+)
+def test_kinks_and_jumps_keep_their_values(expr):
+    evaluate = Evaluator(plant(expr)._model.dynamics[:1], ["x", "y"])
+    for a, b in itertools.product([-1, -0.5, 0, 0.5, 1], repeat=2):
+        assert evaluate([a, b])[0] == pytest.approx(float(expr.subs({x: a, y: b})))
+
+
+def test_matrices_of_symbols():
+    q, gain = sp.MatrixSymbol("q", 2, 1), sp.MatrixSymbol("K", 2, 2)
+    problem = clbf.define(
+        states={q: (-1, 1)},
+        parameters={gain: np.array([[1, 2], [0, 4]])},
+        dynamics={q: -gain.inv() * q},
+    )
+    assert problem.states == ("q_0", "q_1")
+    assert Evaluator(problem._model.dynamics, problem.states)([1, 1]) == pytest.approx(
+        [-0.5, -0.25]
+    )
+
+
+@pytest.mark.parametrize(
+    ("q", "r", "text"),
+    [
+        (np.diag([1, 2]), np.eye(2), "[1, 2], [1, 1]"),
+        (3, 0.5, "[3, 3], [0.5, 0.5]"),
+        (sp.Matrix([[2, 1], [1, 2]]), iter([1, 2]), "[[2, 1], [1, 2]], [1, 2]"),
+    ],
+)
+def test_weights(q, r, text):
+    problem = plant(y + v, barrier=clbf.lqr(q, r) <= 1)
+    spec = f"state x, y in [-2, 2]\ninput u, v\nx' = y + v\ny' = u\nbarrier lqr({text}) <= 1"
+    assert meaning(problem) == meaning(clbf.loads(spec))
+
+
 def random_expression(random, depth):
     if not depth:
         leaves = [x, y, x, y, sp.pi, sp.E, sp.Rational(-2, 3), sp.Float(1.5e-3), sp.Integer(-2)]
@@ -152,8 +286,19 @@ def test_any_symbol_gets_a_name_of_its_own():
         (k, {}, "`k` is not declared"),
         (sp.Symbol("x", real=True), {}, "other assumptions"),
         (sp.Function("sin")(x), {}, "is not declared"),
-        (sp.Max(x, 0), {}, "has no `Max`"),
-        (sp.Piecewise((x, x > 0), (0, True)), {}, "has no `Piecewise`"),
+        (sp.floor(x), {}, "has no `floor`"),
+        (sp.Piecewise((x, x > 0)), {}, "must end with"),
+        (y, {"dynamics": {y, u}}, "must be in an order"),
+        (y, {"dynamics": sp.FiniteSet(y, u)}, "must be in an order"),
+        (y, {"dynamics": sp.eye(2)}, "must be a list or a column"),
+        (y, {"dynamics": {(x, y): [u]}}, "differ in shape"),
+        (y, {"states": {(x, y): {-1, 1}}}, "must be in an order"),
+        (y, {"states": {frozenset([x, y]): (-1, 1)}}, "must be in an order"),
+        (y, {"states": {(x, y): (-1, 1, "wrapped")}}, '"assumed" or "periodic"'),
+        (y, {"barrier": x <= 1, "gains": {1, 2}}, "must be in an order"),
+        (y, {"barrier": x <= 1, "gains": {x <= 2: [1]}}, "not in `barrier`"),
+        (y, {"softmax": 1, "gains": [1]}, "needs a `barrier`"),
+        (y, {"disturbances": {k: [k >= 0, k <= 1]}}, "a range or a ball"),
         (sp.I * x, {}, "has no `I`"),
         (sp.oo, {}, "has no `oo`"),
         (float("nan"), {}, "must be finite"),
