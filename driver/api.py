@@ -21,7 +21,23 @@ if TYPE_CHECKING:
 
 
 class Result(Findings):
-    """What was decided about one spec. `result["cbf"]` is one obligation."""
+    """What was decided about one spec. Get one from `verify`. `result["cbf"]` is one obligation.
+
+    Attributes
+    ----------
+    verdict : Verdict
+        The worst of the obligations.
+    complete : bool
+        False if `only` left some out. The spec is proved only if this is true and it is verified.
+    obligations : tuple of ObligationResult
+        In the order of the report.
+    band, scale : float or None
+        ε, as given or found, and α if `scale` is verified.
+    spec : str
+        The spec's name.
+    warnings : tuple
+        Each can be printed.
+    """
 
     def __str__(self) -> str:
         return render(self)
@@ -30,7 +46,19 @@ class Result(Findings):
         return result_html(self)
 
     def write_certificate(self, path: str | Path) -> None:
-        """Saves the evidence for each verdict, for `clbf.check` or `clbf check` to replay."""
+        """Saves the evidence for each verdict, for `clbf.check` or `clbf check` to replay.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, which is written whole or not at all.
+
+        Examples
+        --------
+        >>> result.write_certificate("toy.cert")
+        >>> clbf.check(problem, "toy.cert").status
+        'proved'
+        """
         from clbf.certificates.write import certificate_of, encode
 
         write_whole(path, encode(certificate_of(self)))
@@ -43,10 +71,32 @@ class Result(Findings):
         law: str | None = None,
         unverified: bool = False,
     ) -> "Controller":
-        """The feedback from gain·W, and the safety filter that holds dot(h) <= rate·(1 - h).
+        """The feedback law and the safety filter that the proof vouches for.
 
-        The rate is by default the spec's, or else 1. `law` is `"lqr"` or `"sontag"`.
-        Raises `UsageError` unless every obligation is verified, or `unverified` waives that.
+        Parameters
+        ----------
+        gain : float, optional
+            The law is made from gain·W.
+        rate : float, optional
+            The filter holds dot(h) <= rate·(1 - h). By default it is the spec's, or else 1.
+        law : {"lqr", "sontag"}, optional
+            By default "lqr" if the spec has a `period` and a `lyapunov`.
+        unverified : bool, optional
+            Gives a controller with no guarantee, even if the spec is not verified.
+
+        Returns
+        -------
+        Controller
+
+        Raises
+        ------
+        UsageError
+            Unless every obligation is verified, or `unverified` waives that.
+
+        Examples
+        --------
+        >>> result.controller(rate=5).inputs
+        ('u',)
         """
         from clbf.controller import Controller
 
@@ -61,9 +111,28 @@ class Result(Findings):
         runs: "Sequence[Run] | None" = None,
         controller: "Controller | None" = None,
     ) -> "Figure":
-        """The figure of `clbf plot`: pairs of states, with the others held `at` some values.
+        """The figure of `clbf plot`.
 
-        `boxes` names an obligation whose proof to draw. `runs` and `controller` have defaults.
+        Parameters
+        ----------
+        planes : list of pairs of str, optional
+            The states on the axes of each panel.
+        at : dict, optional
+            From a state to the value at which a slice holds it.
+        boxes : str, optional
+            An obligation whose proof to draw.
+        runs : list of Run, optional
+            To draw in place of the default ones.
+        controller : Controller, optional
+            In place of the default one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> result.plot(runs=[controller.simulate([1, 2])]).savefig("toy.png")
         """
         from clbf.plotting.plot_result import plot
 
@@ -81,10 +150,45 @@ def verify(
     jobs: int = 1,
     scheduler: str | None = None,
 ) -> Result:
-    """Decides every obligation, or those named in `only`, in up to `timeout` seconds each.
+    """Decides the obligations of a problem.
 
-    `jobs` processes share the work, or the Dask cluster whose address is `scheduler`. Raises
-    `SpecError` if there is nothing to prove, and `UsageError` for a request that cannot be met.
+    Parameters
+    ----------
+    problem : Problem
+        From `load`, `loads` or `define`.
+    backend : str, optional
+        One of those that `clbf backends` lists.
+    encoding : str, optional
+        How the inputs are eliminated for a solver. By default, as suits the backend.
+    solver_command : str, optional
+        Any SMT-LIB solver, as the backend.
+    only : str or list of str, optional
+        The obligations to decide. By default all.
+    timeout : float, optional
+        Seconds for each obligation.
+    jobs : int, optional
+        The processes that share the work. A script then needs `if __name__ == "__main__":`.
+    scheduler : str, optional
+        The address of a Dask cluster, to share the work instead.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    SpecError
+        If there is nothing to prove.
+    UsageError
+        For a request that cannot be met.
+
+    Examples
+    --------
+    >>> print(clbf.verify(clbf.load("examples/toy.clbf")).verdict)
+    verified
+    >>> weak = clbf.verify(clbf.load("examples/toy_weak.clbf"), only="cbf")
+    >>> sorted(weak["cbf"].counterexample.state)
+    ['x1', 'x2']
     """
     if not isinstance(problem, Problem):
         raise TypeError("verify takes a Problem: use verify(load(path)) or verify(loads(text))")

@@ -134,35 +134,149 @@ class Controller:
         return self._design.law
 
     def __call__(self, x: ArrayLike) -> Floats:
+        """The feedback law.
+
+        Parameters
+        ----------
+        x : array_like
+            A state, or many along the first axes.
+
+        Returns
+        -------
+        ndarray
+            An admissible input for each state.
+
+        Examples
+        --------
+        >>> controller([[1, 2], [0, 1], [-1, 0]]).shape
+        (3, 1)
+        """
         u: Floats = self._design.feedback.control(x)
         return u
 
     def filter(self, x: ArrayLike, nominal: ArrayLike) -> Floats:
-        """The admissible input nearest to `nominal` with dot(h) <= rate·(1 - h).
+        """The safety filter: changes a wanted input as little as it takes to keep C.
 
-        With a `period` it is `nominal` itself if that is shown safe to hold, and else one nearby.
+        Parameters
+        ----------
+        x : array_like
+            A state, or many along the first axes.
+        nominal : array_like
+            The input that is wanted.
+
+        Returns
+        -------
+        ndarray
+            The admissible input nearest to `nominal` with dot(h) <= rate·(1 - h). With a `period`
+            it is `nominal` itself if that is shown safe to hold, and else one nearby.
+
+        Examples
+        --------
+        >>> controller.filter([0, 0], [0.01])
+        array([0.01])
         """
         u: Floats = self._design.feedback.filter(x, nominal)
         return u
 
     def covers(self, x: ArrayLike) -> Any:
-        """Whether the guarantee covers a state: it is in C, and meets every assumption."""
+        """Whether the guarantee covers a state: it is in C, and meets every assumption.
+
+        Parameters
+        ----------
+        x : array_like
+            A state, or many along the first axes.
+
+        Returns
+        -------
+        bool or ndarray
+
+        Examples
+        --------
+        >>> controller.covers([[0, 0], [0, 9]]).tolist()
+        [True, False]
+        """
         return self._design.feedback.covers(x)
 
     def value(self, x: ArrayLike) -> Any:
-        """W, which is at most 1 exactly on C. It is infinite where it is undefined."""
+        """The Lyapunov-barrier function W, which is at most 1 exactly on C.
+
+        Parameters
+        ----------
+        x : array_like
+            A state, or many along the first axes.
+
+        Returns
+        -------
+        float or ndarray
+            Infinite where W is undefined.
+
+        Examples
+        --------
+        >>> bool(controller.value([1, 2]) < 1 < controller.value([0, 9]))
+        True
+        """
         return self._design.feedback.value(x)
 
     def gradient(self, x: ArrayLike) -> Floats:
-        """∇W; 0 where it is undefined."""
+        """∇W.
+
+        Parameters
+        ----------
+        x : array_like
+            A state, or many along the first axes.
+
+        Returns
+        -------
+        ndarray
+            Of the shape of `x`, and 0 where it is undefined.
+
+        Examples
+        --------
+        >>> controller.gradient([1, 2]).shape
+        (2,)
+        """
         return self._design.gradient(x)
 
     def barrier(self, x: ArrayLike) -> Any:
-        """h, or the largest of every h and every 1 - ψ. It is infinite where it is undefined."""
+        """h, or the largest of every h and every 1 - ψ.
+
+        Parameters
+        ----------
+        x : array_like
+            A state, or many along the first axes.
+
+        Returns
+        -------
+        float or ndarray
+            At most 1 exactly on C, and infinite where it is undefined.
+
+        Examples
+        --------
+        >>> bool(controller.barrier([1, 2]) <= 1)
+        True
+        """
         return self._design.feedback.barrier(x)
 
     def sample(self, count: int, *, seed: int = 0) -> Floats:
-        """States of C, one a row. The first and then every other one is on its boundary."""
+        """States of C. The first and then every other one is on its boundary.
+
+        Parameters
+        ----------
+        count : int
+            How many.
+        seed : int, optional
+            The same seed gives the same states.
+
+        Returns
+        -------
+        ndarray
+            One state a row.
+
+        Examples
+        --------
+        >>> controller.barrier(controller.sample(4))[::2].round(3)
+        array([1., 1.])
+        """
         if count < 0 or seed < 0:
             raise UsageError("the count and the seed cannot be negative")
         states = sampling.starts(self._design.plant, count, seed)
@@ -182,8 +296,31 @@ class Controller:
     ) -> "Run":
         """One run of the feedback or, given `nominal`, of the safety filter on that input.
 
-        `nominal` is a constant or a function of (t, x). The input is held for `period`, by default
-        the spec's. `disturbance` is `"worst"`, `"random"` (from `seed`), or given as `nominal` is.
+        Parameters
+        ----------
+        start : array_like
+            One state.
+        duration : float, optional
+            In seconds. By default the law runs until it has arrived.
+        nominal : array_like or function of (t, x), optional
+            The input that is wanted.
+        period : float, optional
+            The input is held this long. By default it is the spec's.
+        disturbance : "worst", "random", array_like or function of (t, x), optional
+            "worst" seeks the boundary of C.
+        seed : int, optional
+            For "random".
+
+        Returns
+        -------
+        Run
+
+        Examples
+        --------
+        >>> controller.simulate([2, 3]).ending
+        'converged'
+        >>> bool(controller.simulate([0, 0], duration=5, nominal=[1]).barrier.max() <= 1)
+        True
         """
         from clbf.control.disturbing import disturber
         from clbf.control.simulation import simulate  # SciPy's integrators are slow to import.
@@ -199,9 +336,23 @@ class Controller:
         return simulate(self._design, state, duration, wish, period, driven)
 
     def export(self, language: str, *, prefix: str | None = None) -> str:
-        """The source of a stand-alone controller, in `"python"` or `"c"`.
+        """The source of a stand-alone controller.
 
-        The C functions are called `clbf_control` and so on, unless `prefix` replaces `clbf`.
+        Parameters
+        ----------
+        language : {"python", "c"}
+            The Python needs only NumPy, and the C only its standard library.
+        prefix : str, optional
+            Replaces `clbf` in `clbf_control` and the other names of the C functions.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> "cart_filter" in controller.export("c", prefix="cart")
+        True
         """
         if language not in LANGUAGES:
             raise UsageError(f"the language must be {' or '.join(LANGUAGES)}, not {language!r}")
@@ -212,7 +363,22 @@ class Controller:
         return to_python(self._design, self._origin())
 
     def header(self, *, prefix: str | None = None) -> str:
-        """A header that declares the functions of `export("c")`, for C and C++."""
+        """A header that declares the functions of `export("c")`, for C and C++.
+
+        Parameters
+        ----------
+        prefix : str, optional
+            Replaces `clbf` in `clbf_control` and the other names of the C functions.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> "clbf_control" in controller.header()
+        True
+        """
         return to_header(self._design, self._origin(), PREFIX if prefix is None else prefix)
 
     def _origin(self) -> str:

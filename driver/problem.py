@@ -17,7 +17,15 @@ HTML_BLOCK = '<div class="tex2jax_ignore mathjax_ignore">'
 
 @dataclass(frozen=True)
 class Problem:
-    """A spec that has been read and checked. Get one from `load` or `loads`."""
+    """A spec that has been read and checked. Get one from `load`, `loads` or `define`.
+
+    Attributes
+    ----------
+    name : str
+        What messages call it.
+    states, inputs : tuple of str
+        In the order of their declaration, which is that of every array.
+    """
 
     _model: Model
 
@@ -34,7 +42,19 @@ class Problem:
         return self._model.inputs
 
     def to_clbf(self) -> str:
-        """The text of a `.clbf` file with this meaning, overridden parameters included."""
+        """The text of a `.clbf` file with this meaning.
+
+        Returns
+        -------
+        str
+            With the comments kept, and overridden parameters in place.
+
+        Examples
+        --------
+        >>> problem = clbf.loads("let a = 1\\nstate x in [-a, a]\\nx' = -x", parameters={"a": 3})
+        >>> problem.to_clbf().splitlines()[0]
+        'let a = 3'
+        """
         return spec_text(self._model.spec)
 
     def _repr_html_(self) -> str:
@@ -45,19 +65,71 @@ class Problem:
 
 
 def load(path: str | Path, *, parameters: Mapping[str, object] | None = None) -> Problem:
-    """Reads a `.clbf` file. `parameters` override its `let` statements. Raises `SpecError`."""
+    """Reads a `.clbf` file.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    parameters : dict, optional
+        From the name of a `let` to its new value: a number, an array or an expression's text.
+
+    Returns
+    -------
+    Problem
+
+    Raises
+    ------
+    SpecError
+        If the file cannot be read or the spec is faulty.
+
+    Examples
+    --------
+    >>> clbf.load("examples/toy.clbf").states
+    ('x1', 'x2')
+    """
     return _problem(lambda: parse_file(path), parameters)
 
 
 def loads(
     text: str, name: str = "<string>", *, parameters: Mapping[str, object] | None = None
 ) -> Problem:
-    """As `load`, from the text itself."""
+    """Reads a spec from its text.
+
+    Parameters
+    ----------
+    text : str
+        As in a `.clbf` file.
+    name : str, optional
+        What messages call it.
+    parameters : dict, optional
+        As for `load`.
+
+    Returns
+    -------
+    Problem
+
+    Raises
+    ------
+    SpecError
+        If the spec is faulty.
+
+    Examples
+    --------
+    >>> clbf.loads("state x in [-2, 2]\\ninput u\\nx' = x + u").inputs
+    ('u',)
+    """
     return _problem(lambda: parse(text, name), parameters)
 
 
+def _text(value: object) -> str:
+    """An array or a matrix is written by rows."""
+    is_array = getattr(value, "shape", ()) != () and hasattr(value, "tolist")
+    return str(value.tolist() if is_array else value)  # type: ignore[attr-defined]
+
+
 def _problem(read: Callable[[], Spec], parameters: Mapping[str, object] | None) -> Problem:
-    texts = {name: str(value) for name, value in (parameters or {}).items()}
+    texts = {name: _text(value) for name, value in (parameters or {}).items()}
     try:
         return Problem(build_model(override(read(), texts)))
     except BrokenStatements as broken:

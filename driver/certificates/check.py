@@ -87,10 +87,38 @@ def check(
     jobs: int = 1,
     scheduler: str | None = None,
 ) -> Check:
-    """Replays a certificate against the problem's text. An invalid one is a result, no error.
+    """Replays a certificate against the problem's text.
 
-    `replay_with` names a backend that gets up to `timeout` seconds for each goal that rests on a
-    solver's word. Raises `CertificateError` or `OSError` for a file that cannot be read.
+    Parameters
+    ----------
+    problem : Problem
+        The one that was verified.
+    certificate : str or Path
+        A file from `Result.write_certificate`.
+    replay_with, solver_command : str, optional
+        A backend, or any SMT-LIB solver, that is asked each goal that rests on a solver's word.
+    timeout : float, optional
+        Seconds for each such goal.
+    jobs, scheduler : optional
+        As for `verify`.
+
+    Returns
+    -------
+    Check
+        True only for a whole proof. An invalid certificate is a result, and no error.
+
+    Raises
+    ------
+    CertificateError, OSError
+        For a file that cannot be read.
+
+    Examples
+    --------
+    >>> result.write_certificate("toy.cert")
+    >>> bool(clbf.check(problem, "toy.cert"))
+    True
+    >>> clbf.check(clbf.load("examples/toy_weak.clbf"), "toy.cert").status
+    'invalid'
     """
     from clbf.certificates.solver_recheck import SolverRecheck
     from clbf.problem import Problem

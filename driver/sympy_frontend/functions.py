@@ -53,7 +53,7 @@ def lqr(q: Any = None, r: Any = None) -> Any:
     Examples
     --------
     >>> p, v, a = sympy.symbols("p v a")
-    >>> V = clbf.lqr(np.array([[2, 1], [1, 2]]), 0.5)
+    >>> V = clbf.lqr([2, 1], 0.5)
     >>> problem = clbf.define(
     ...     states={(p, v): (-5, 5)}, inputs={a: (-2, 2)}, dynamics=[v, a],
     ...     barrier=V <= 1, lyapunov=V,

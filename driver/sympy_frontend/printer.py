@@ -82,7 +82,7 @@ def plain_name(symbol: Any) -> str:
     if isinstance(symbol, sympy.Derivative):
         return f"{plain_name(symbol.expr)}_{'d' * symbol.derivative_count}ot"
     if isinstance(symbol, MatrixElement) and isinstance(symbol.parent, sympy.MatrixSymbol):
-        return f"{symbol.parent}_{symbol.i}" + f"_{symbol.j}" * (symbol.parent.shape[1] != 1)
+        return f"{symbol.parent}_{symbol.i}" + ("" if symbol.parent.cols == 1 else f"_{symbol.j}")
     if not isinstance(symbol, sympy.Symbol | AppliedUndef):
         raise UsageError(f"only a symbol can be declared, not {symbol!r}")
     return str(symbol.name)
