@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clbf.backends.evidence import WITNESSED, TubeProof
 from clbf.backends.protocol import Verdict
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.symbolic.expr import const
-from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.compiler.symbolic.float_evaluation import Floats, floats
 from clbf.control import sampling
 from clbf.control.controller_design import TITLES, ControllerDesign, Guard, Tuning
 from clbf.control.export.c import PREFIX, to_c, to_header
@@ -56,6 +57,17 @@ def _positive(value: float, role: str) -> float:
 
 def _guard(result: Findings) -> Guard | None:
     """The run-time test of held inputs, from the proof of `sampled`."""
+    parts = (part for obligation in result.obligations for part in obligation._parts)
+    for goal, proof in ((part.goal, part.outcome.evidence) for part in parts):
+        if isinstance(proof, TubeProof):
+            from clbf.backends.native.sampled.search import held_bounds
+            from clbf.control.sampled.fallback_table import ProvedLaws
+            from clbf.control.sampled.guard import HeldInputGuard
+
+            tree, origin = proof.tree, floats(goal.equilibrium.state)
+            nodes = tree.nodes, tree.cuts, tree.nodes == WITNESSED
+            laws = ProvedLaws(origin, tree.frame, *nodes, tree.inputs, proof.tolerance)
+            return HeldInputGuard(held_bounds(goal), goal.input_set.names, laws)
     return None
 
 

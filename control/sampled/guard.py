@@ -1,0 +1,142 @@
+"""Builds the guard of one proof, for the library and as Python and C source."""
+
+import inspect
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from clbf.compiler.ir.hold import HeldBounds
+from clbf.compiler.ir.sets import Interval
+from clbf.compiler.symbolic.ball_arithmetic import float_bounds
+from clbf.compiler.symbolic.expr import ZERO, Expr, var
+from clbf.compiler.symbolic.float_evaluation import floats
+from clbf.control.codegen import PYTHON, C, Language
+from clbf.control.sampled.enclosure_code import IN_C, IN_PYTHON, Dialect, enclosure_source
+from clbf.control.sampled.fallback_table import ProvedLaws, fallback_table
+from clbf.control.sampled.runtime import GuardSteps
+
+
+class HeldInputGuard:
+    """Passes an input that an interval test shows to be safe. Others move towards the proof's.
+
+    `inputs` are all of the spec's, the fixed ones too.
+    """
+
+    def __init__(self, bounds: HeldBounds, inputs: Sequence[str], proof: ProvedLaws) -> None:
+        free, disturbances = bounds.free.names, bounds.disturbances.names
+        places = {name: i for i, name in enumerate((*bounds.states, *free, *disturbances))}
+        for others in (bounds.earlier, bounds.later):
+            places |= {other: places[d] for d, other in zip(disturbances, others, strict=True)}
+        self._places, self._input_count = places, len(inputs)
+        intervals = {f.name: f for f in bounds.free.factors if isinstance(f, Interval)}
+        # An interval is kept by clipping, which is exact, so that its very ends can pass.
+        clipped = {face for interval in intervals.values() for face in interval.constraints}
+        limits = [limit for limit in bounds.limits if limit not in clipped]
+        self._programs = _programs(bounds, limits, inputs)
+        ends = [_inward(intervals.get(name)) for name in free]
+        reach = np.array([np.abs(floats([i.lo, i.hi])).max() for i in bounds.domain])
+        self._data: dict[str, Any] = {
+            "period": float_bounds(bounds.period)[1],
+            "barriers": len(bounds.barriers),
+            "limits": len(limits),
+            "free": list(map(inputs.index, free)),
+            "lower": [lo for lo, _ in ends],
+            "upper": [hi for _, hi in ends],
+            "disturbances": [part for lo, hi in bounds.ranges for part in _around(lo, hi)],
+            "origin": proof.origin.tolist(),
+            **fallback_table(proof, reach)._asdict(),
+        }
+        namespace: dict[str, Any] = {"np": np}
+        exec(compile(self._enclosures(IN_PYTHON), "<clbf guard>", "exec"), namespace)
+        programs = {name: namespace[f"guard_{name}"] for name in self._programs}
+        self.steps = GuardSteps(**self._data, **programs)
+
+    def __call__(self, x: Any, wanted: Sequence[float], /) -> list[float] | None:
+        return self.steps(x, list(wanted))
+
+    def _enclosures(self, dialect: Dialect) -> str:
+        return "\n".join(
+            enclosure_source(f"guard_{name}", roots, self._places, dialect)
+            for name, roots in self._programs.items()
+        )
+
+    def python_source(self) -> str:
+        fields = {
+            name: f"[{_entries(value, PYTHON)}]" if isinstance(value, list) else repr(value)
+            for name, value in self._data.items()
+        }
+        fields |= {name: f"guard_{name}" for name in self._programs}
+        listed = "".join(f"    {name}={text},\n" for name, text in fields.items())
+        parts = inspect.getsource(GuardSteps), self._enclosures(IN_PYTHON)
+        return "\n\n".join([*parts, f"guard = GuardSteps(\n{listed})\n"])
+
+    def c_source(self) -> str:
+        data, programs = self._data, self._programs
+        sizes = {
+            "STATES": len(data["origin"]),
+            "INPUTS": self._input_count,
+            "FREE": len(data["free"]),
+            "ROOM": max(len(data["free"]), 1),
+            "ARGUMENTS": len(set(self._places.values())),
+            "BARRIERS": data["barriers"],
+            "LIMITS": data["limits"],
+            "LEVELS": len(programs["levels"]),
+            "DURING": len(programs["during"]),
+        }
+        lines = [
+            "/* The guard. Its tables are the tree of the proof, with a law at each leaf. */",
+            "enum {\n" + ",\n".join(f"    GUARD_{k} = {v}" for k, v in sizes.items()) + "\n};",
+            f"static const double GUARD_PERIOD = {C.number(data['period'])};",
+            f"static const long GUARD_ROOT = {data['root']};",
+        ]
+        types = {"free": "int", "axes": "unsigned char", "links": "long"}
+        for name, values in data.items():
+            if isinstance(values, list):
+                array = "PLACES" if name == "free" else name.upper()
+                kind, entries = types.get(name, "double"), _entries(values, C) or "0"
+                lines.append(f"static const {kind} GUARD_{array}[] = {{{entries}}};")
+        steps = resources.files("clbf.control.sampled").joinpath("runtime.c").read_text("utf-8")
+        return "\n".join([*lines, "", self._enclosures(IN_C), steps])
+
+
+def _programs(
+    bounds: HeldBounds, limits: list[Expr], inputs: Sequence[str]
+) -> dict[str, list[Expr]]:
+    """See `GuardSteps`."""
+    faces = [
+        face / (i.hi - i.lo) for i in bounds.domain if not i.is_point for face in i.constraints
+    ]
+    during, surfaces = list(limits), []
+    for barrier in bounds.barriers:
+        during += [bounds.wrapped(barrier.rate), barrier.curvature or ZERO]
+        # A surface of 0 is never ruled out, and so bars the bound of the second order.
+        surfaces += list(barrier.surfaces) if barrier.curvature else [ZERO]
+    return {
+        "levels": [*bounds.premises, *faces],
+        "rates": [barrier.rate for barrier in bounds.barriers],
+        "flow": bounds.flow,
+        "during": during + surfaces,
+        "inputs": [bounds.fixed.get(name, var(name)) for name in inputs],
+    }
+
+
+def _inward(interval: Interval | None) -> tuple[float, float]:
+    if interval is None:
+        return -math.inf, math.inf
+    return float_bounds(interval.lo)[1], float_bounds(interval.hi)[0]
+
+
+def _around(lo: Expr, hi: Expr) -> tuple[float, float]:
+    """The slack of an enclosure covers the rounding of this midpoint and radius."""
+    least, most = float_bounds(lo)[0], float_bounds(hi)[1]
+    return least / 2 + most / 2, most / 2 - least / 2
+
+
+def _entries(values: Iterable[float], language: Language) -> str:
+    texts = (language.number(v) if isinstance(v, float) else str(v) for v in values)
+    lines = textwrap.wrap(", ".join(texts), 92, break_on_hyphens=False)
+    return "".join(f"\n    {line}" for line in lines) + "\n" if len(lines) > 1 else "".join(lines)
