@@ -1,19 +1,24 @@
 """The obligations that a spec owes, each as goals."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, fold, number
-from clbf.checker.frontend.elaborate_expressions import Term
-from clbf.checker.frontend.elaborate_statements import (
-    BUILT_IN,
-    Comparison,
-    Factor,
-    System,
-    interval,
+from clbf.checker.arithmetic.expr import (
+    ONE,
+    ZERO,
+    Expr,
+    affine_parts,
+    fold,
+    number,
+    substitute,
+    total,
+    variable,
 )
+from clbf.checker.arithmetic.piecewise import as_pieces, cases, simplified
+from clbf.checker.frontend.elaborate_expressions import Term
+from clbf.checker.frontend.elaborate_statements import Comparison, Factor, System, interval
 
 
 class Atom(NamedTuple):
@@ -98,81 +103,237 @@ class Obligation(NamedTuple):
 
 def obligations(system: System, band: Expr, scale: Expr) -> dict[str, Obligation]:
     """All of them, in the order of reports. A band of 0 stands for the boundary of C."""
-    owed = _on_set(system, band, scale) if system.h else {}
-    owed |= {name: _claim(system, name, *claim) for name, claim in system.claims.items()}
-    guards = {goal.name: goal for one in owed.values() for goal in one.guards}
-    owed["defined"] = Obligation(list(guards.values()), [])
-    return {name: owed[name] for name in (*BUILT_IN, *system.claims) if name in owed}
+    build = _Builder(system)
+    found = build.safety() if system.barriers else {}
+    found |= build.stability(*system.v, band, scale) if system.v else {}
+    for _, guards in found.values():
+        guards[:0] = build.guards_of_c
+    found |= {name: build.claim(name, *claim) for name, claim in system.claims.items()}
+    common = build.in_turn("assume{}", system.assumptions, []) + build.seam_guards()
+    found = {name: Obligation(goals, common + guards) for name, (goals, guards) in found.items()}
+    every = {goal.name: goal for one in found.values() for goal in one.guards}
+    return {"defined": Obligation(list(every.values()), []), **found}
 
 
-def _guards(system: System, use: str, given: Sequence[Atom], terms: Iterable[Term]) -> list[Goal]:
-    # Of two conditions on one operand, "positive" sorts last and implies the other.
-    found = sorted((guard for term in terms for guard in term.guards), key=lambda g: g[:2])
-    goals = {}
-    for place, condition, operand in found:
-        premises, row = given, Atom(-operand, "<" if condition == "positive" else "<=")
-        if condition == "nonzero":
-            premises, row = [*given, Atom(operand, "==")], FALSE
-        goals[place] = Goal(f"defined.{use}.{place}", system.domain, premises, [row])
-    return list(goals.values())
+def _atoms(comparisons: Iterable[Comparison]) -> list[Atom]:
+    return [Atom(term.expr, relation) for term, relation in comparisons]
 
 
-def _claim(
-    system: System, name: str, given: list[Comparison], rows: list[Comparison]
-) -> Obligation:
-    premises, guards = [Atom(term.expr, relation) for term, relation in given], []
-    for i, (term, _) in enumerate(given):
-        # It may lean on earlier premises and on those that are always defined, so never on itself.
-        known = [p for j, p in enumerate(premises) if j < i or not given[j].term.guards]
-        guards += _guards(system, f"claim.{name}.premise{i + 1}", known, [term])
-    guards += _guards(system, f"claim.{name}", premises, (term for term, _ in rows))
-    demands = [Atom(term.expr) for term, _ in rows]
-    return Obligation([Goal(name, system.domain, premises, demands, system.inputs)], guards)
+class _Builder:
+    """A list of premises ends with the assumptions, unless it is of the equilibrium."""
 
+    def __init__(self, system: System) -> None:
+        self._system, self._assumed = system, _atoms(system.assumptions)
+        self._states = [factor.names[0] for factor in system.domain]
+        self._disturbances = {d for factor in system.disturbances for d in factor.names}
+        hs, lower = (
+            [Comparison(replace(term, expr=term.expr - ONE), "<=") for term in terms]
+            for terms in ([h for h, _ in system.barriers], system.lower_barriers)
+        )
+        self._levels = _atoms(hs + lower)
+        self._inside = self._levels + self._assumed
+        use = "barrier{}" if len(self._levels) > 1 else "barrier"
+        self.guards_of_c = self.in_turn(use, lower + hs, self._assumed)
+        self._face_guards = self._guards("inputs", self._inside, system.moving_faces)
+        self._joined = [
+            *(*system.flows, *system.safe, *system.cuts, *(c.term for c in system.assumptions)),
+            *(*system.moving_faces, *(h for h, _ in system.barriers), *system.lower_barriers),
+            *filter(None, (system.v and system.v[0], system.target)),
+        ]
+        """What must join up at a seam."""
 
-def _on_set(system: System, band: Expr, scale: Expr) -> dict[str, Obligation]:
-    assert system.h
-    (h, dot_h), domain, inputs = system.h, system.domain, system.inputs
-    inside, boundary = [Atom(h.expr - ONE, "<=")], [Atom(h.expr - ONE, "==")]
-    within = boundary if band is ZERO else [*inside, Atom(ONE - band - h.expr, "<=")]
-    rest = [interval(x, system.rest[x], system.rest[x]) for f in domain for x in f.names]
+    def _plain(self, name: str, premises: Sequence[Atom], row: Atom) -> Goal:
+        """With no input to choose, a disturbance is as one more state."""
+        domain, premises = list(self._system.domain), list(premises)
+        if any(atom.expr.names & self._disturbances for atom in (*premises, row)):
+            for f in self._system.disturbances:
+                domain += [interval(d, -f.radius, f.radius) for d in f.names] if f.radius else [f]
+                if f.radius:
+                    premises.append(
+                        Atom(total(variable(d) ** 2 for d in f.names) - f.radius**2, "<=")
+                    )
+        return Goal(name, domain, premises, [row])
 
-    def owed(goals: list[Goal], *uses: tuple[str, list[Atom], list[Term]]) -> Obligation:
-        every = [("barrier", [], [h]), *uses]
-        return Obligation(goals, [goal for use in every for goal in _guards(system, *use)])
+    def _at_rest(self, goal: Goal) -> Goal:
+        rest = [interval(x, self._system.rest[x], self._system.rest[x]) for x in self._states]
+        return replace(goal, domain=[*rest, *goal.domain[len(rest) :]])
 
-    contained = [Goal("contained.nonempty", domain, inside, [FALSE], negated=True)]
-    if system.v:
-        contained = [Goal("contained.equilibrium", rest, [], [Atom(h.expr - ONE)])]
-    # A softmax has two terms or more and so exceeds each: on C, every `safe` and face is strict.
-    if not system.softmax:
-        limits = {f"safe{i}": Atom(safe.expr, "<=") for i, safe in enumerate(system.safe, 1)}
-        for i, (upper, lower) in enumerate((factor.constraints for factor in domain), 1):
-            limits |= {f"lower{i}": Atom(lower), f"upper{i}": Atom(upper)}
-        contained += [Goal(f"contained.{k}", domain, inside, [row]) for k, row in limits.items()]
-    cbf = Goal("cbf", domain, boundary, [Atom(dot_h.expr)], inputs)
-    found = {
-        "contained": owed(contained, ("safe", inside, [] if system.softmax else system.safe)),
-        "cbf": owed([cbf], ("boundary", boundary, [dot_h])),
-    }
-    if not system.v:
+    def _guards(self, use: str, given: Sequence[Atom], terms: Iterable[Term]) -> list[Goal]:
+        goals = {}
+        # Of two conditions on one operand, "positive" sorts last and implies the other.
+        for guard in sorted((g for term in terms for g in term.guards), key=lambda g: g[:3]):
+            premises = [*given, *(Atom(*condition) for condition in guard.when)]
+            row = Atom(-guard.operand, "<" if guard.condition == "positive" else "<=")
+            if guard.condition == "nonzero":
+                premises, row = [*premises, Atom(guard.operand, "==")], FALSE
+            name = f"defined.{use}.{guard.place}{guard.path}"
+            goals[name] = self._plain(name, premises, row)
+        return list(goals.values())
+
+    def in_turn(self, use: str, conditions: list[Comparison], given: list[Atom]) -> list[Goal]:
+        """Each may lean on earlier ones and on those that are always defined, never on itself."""
+        guards = []
+        for i, (term, _) in enumerate(conditions):
+            known = _atoms(c for j, c in enumerate(conditions) if j < i or not c.term.guards)
+            guards += self._guards(use.format(i + 1), known + given, [term])
+        return guards
+
+    def seam_guards(self) -> list[Goal]:
+        """The two ends agree, for every input and in every case of a jump."""
+        goals, inputs = [], [u for factor in self._system.inputs for u in factor.names]
+        for i, seam in enumerate(self._system.seams, 1):
+            given = [atom for atom in self._assumed if atom.expr.names.isdisjoint(seam.names)]
+            for k, term in enumerate(self._joined, 1):
+                low, high = _at_ends(list(dict.fromkeys([term.expr, as_pieces(term.expr)])), seam)
+                parts = (
+                    affine_parts(simplified(b - a), inputs) for a, b in zip(low, high, strict=True)
+                )
+                if (gap := total(x**2 for a, b in parts for x in (a, *b))) is not ZERO:
+                    goals.append(self._plain(f"defined.seam{i}.{k}", given, Atom(gap, "<=")))
+        return goals
+
+    def _control(
+        self,
+        name: str,
+        premises: list[Atom],
+        rows: list[Atom],
+        local: Sequence[Expr] = (),
+        of_one_end: Sequence[Atom] = (),
+    ) -> Goal:
+        """`local` is V and the dynamics, or V alone, if the equilibrium is left out."""
+        system, surfaces = self._system, [c for _, c in sorted(self._system.surfaces.items())]
+        found = [
+            (Atom(expr, row.relation, (*row.when, *(Atom(*c) for c in when))), others)
+            for row in rows
+            for (expr, *others), when in cases(
+                [row.expr, *local], surfaces, self._states, len(local) == 1
+            )
+        ]
+        for seam in system.seams:
+            # The rule `equilibrium` says nothing of the other end's rows, and fails for V = 0.
+            more = (other for row, _ in found for other in _across(row, seam, of_one_end))
+            found = found + [(row, [ZERO, *local[1:]]) for row in more]
+        rows = [row for row, _ in found]
+        punctured = [Puncture(parts[0], parts[1:] or None) for _, parts in found if local]
+        disturbed = any(row.expr.names & self._disturbances for row in rows)
+        goal = Goal(name, system.domain, premises, rows, system.inputs, punctured)
+        return replace(goal, disturbances=system.disturbances if disturbed else ())
+
+    def claim(self, name: str, given: list[Comparison], rows: list[Comparison]) -> Obligation:
+        premises, terms = _atoms(given) + self._assumed, [term for term, _ in rows]
+        guards = self.in_turn(f"claim.{name}.premise{{}}", given, self._assumed)
+        guards += self._guards(f"claim.{name}", premises, terms + self._system.moving_faces)
+        return Obligation([self._control(name, premises, _atoms(rows), (), _atoms(given))], guards)
+
+    def safety(self) -> dict[str, Obligation]:
+        system, inside = self._system, self._inside
+        found, rates = {"contained": self._contained()}, [rate for _, rate in system.barriers]
+        for i, region in enumerate(system.initial, 1):
+            goals, guards = found.setdefault("initial", Obligation([], []))
+            for j, level in enumerate(self._levels, 1):
+                goals.append(self._plain(f"initial.{i}.{j}", _atoms(region) + self._assumed, level))
+            guards += self.in_turn(f"initial{i}.{{}}", region, self._assumed)
+        found["cbf"] = self._cbf(rates)
+        if system.rate:
+            rows = [
+                Atom(r.expr + system.rate * h.expr) for r, h in zip(rates, inside, strict=False)
+            ]
+            guards = self._guards("rate", inside, rates) + self._face_guards
+            found["rate"] = Obligation([self._control("rate", inside, rows)], guards)
+        if system.period:
+            limits = [atom.expr for atom in self._assumed]
+            limits += [-atom.expr for atom in self._assumed if atom.relation == "=="]
+            limits += [face for factor in system.assumed for face in factor.constraints]
+            seams = [seam for seam in system.seams if not self._is_periodic(seam)]
+            hold = Hold(system.period, system.dynamics, len(rates), limits, seams)
+            goal = Goal("sampled", system.domain, inside, [FALSE], system.inputs, hold=hold)
+            guards = self._guards("held", inside, system.flows + rates) + self._face_guards
+            found["sampled"] = Obligation([replace(goal, disturbances=system.disturbances)], guards)
         return found
-    v, dot_v = system.v
-    value, flow = ("lyapunov", inside, [v]), ("flow", inside, [dot_v])
-    zero = Goal("positive.zero", rest, [], [Atom(v.expr**2, "<=")])
-    positive = Goal("positive", domain, inside, [Atom(-v.expr)], (), [Puncture(v.expr, None)])
-    clf = Goal(
-        "clf", domain, inside, [Atom(dot_v.expr)], inputs, [Puncture(v.expr, system.dynamics)]
-    )
-    compat = Goal("compat", domain, within, [*clf.rows, *cbf.rows], inputs)
-    fits, larger = (
-        Goal("scale", domain, inside, [Atom(alpha * v.expr - (ONE - band), "<=")])
-        for alpha in (scale, scale * number(Fraction(1001, 1000)))
-    )
-    at_rest = [replace(guard, domain=rest) for guard in _guards(system, "equilibrium", [], [v])]
-    return found | {
-        "positive": Obligation([zero, positive], owed([], value).guards + at_rest),
-        "clf": owed([clf], flow),
-        "compat": owed([compat], flow, ("band", within, [dot_h])),
-        "scale": owed([fits, replace(larger, name="scale.tight", negated=True)], value),
-    }
+
+    def _is_periodic(self, seam: Factor) -> bool:
+        (x,), exprs = seam.names, [term.expr for term in self._joined]
+        turned = substitute(exprs, {x: variable(x) - total(seam.constraints)})
+        return list(map(simplified, exprs)) == list(map(simplified, turned))
+
+    def _contained(self) -> Obligation:
+        system, inside, goals, guards = self._system, self._inside, [], []
+        if system.v and not system.target:
+            goals = [self._at_rest(self._plain("contained.equilibrium", [], Atom(inside[0].expr)))]
+            centre = self._guards("centre", [], system.barriers[0][:1]) if self._assumed else []
+            guards = list(map(self._at_rest, centre))
+        if self._assumed or not goals:
+            goals.append(replace(self._plain("contained.nonempty", inside, FALSE), negated=True))
+        # A softmax is at least each of its terms, and exceeds each if there is a face among them.
+        if not system.softmax:
+            limits = {f"safe{i}": Atom(safe.expr, "<=") for i, safe in enumerate(system.safe, 1)}
+            for i, factor in enumerate(system.domain, 1):
+                upper, lower = map(Atom, factor.constraints)
+                limits |= {f"lower{i}": lower, f"upper{i}": upper} if factor in system.walls else {}
+            goals += [self._plain(f"contained.{k}", inside, row) for k, row in limits.items()]
+            guards += self._guards("safe", inside, system.safe)
+        for i, region in enumerate(system.unsafe, 1):
+            *given, last = _atoms(region)
+            row = Atom(-last.expr, "<=" if last.relation == "<" else "<")
+            given, row = ([*given, last], FALSE) if last.relation == "==" else (given, row)
+            goals.append(
+                self._plain(f"contained.unsafe{i}", self._levels + given + self._assumed, row)
+            )
+            guards += self.in_turn(f"unsafe{i}.{{}}", region, inside)
+        return Obligation(goals, guards)
+
+    def _cbf(self, rates: list[Term]) -> Obligation:
+        inside, several, rows, guards = self._inside, len(rates) > 1, [], []
+        for i, rate in enumerate(rates):
+            edge = [Atom(inside[i].expr, "=="), *inside[:i], *inside[i + 1 :]]
+            rows.append(Atom(rate.expr, "<", (edge[0],) if several else ()))
+            guards += self._guards(f"boundary{i + 1}" if several else "boundary", edge, [rate])
+        goals = [self._control("cbf", inside if several else edge, rows)]
+        if self._system.moving_faces:
+            goals.append(self._control("cbf.admissible", inside, [Atom(-ONE)]))
+        return Obligation(goals, guards + self._face_guards)
+
+    def stability(self, v: Term, dot_v: Term, band: Expr, scale: Expr) -> dict[str, Obligation]:
+        system, target, (level,) = self._system, self._system.target, self._levels
+        others = ([Atom(-target.expr, "<=")] if target else []) + self._assumed
+        region, falls, dot_h = [level, *others], Atom(dot_v.expr), system.barriers[0][1]
+        within = [level, Atom(-band - level.expr, "<="), *others]
+        within = [Atom(level.expr, "=="), *others] if band is ZERO else within
+        known = self._guards("target", self._inside, [target] if target else [])
+        value = known + self._guards("lyapunov", region, [v])
+        flow = known + self._guards("flow", region, [dot_v]) + self._face_guards
+        fits, larger = (
+            self._plain("scale", region, Atom(alpha * v.expr - (ONE - band), "<="))
+            for alpha in (scale, scale * number(Fraction(1001, 1000)))
+        )
+        tight = [] if target else [replace(larger, name="scale.tight", negated=True)]
+        found, pieces = {}, as_pieces(v.expr)
+        if not target:
+            zero = self._at_rest(self._plain("positive.zero", [], Atom(v.expr**2, "<=")))
+            positive = replace(
+                self._control("positive", region, [Atom(-pieces)], [pieces]), inputs=()
+            )
+            at_rest = map(self._at_rest, self._guards("equilibrium", [], [v]))
+            found["positive"] = Obligation([zero, positive], [*value, *at_rest])
+        clf = self._control("clf", region, [falls], () if target else [pieces, *system.dynamics])
+        compat = self._control("compat", within, [falls, Atom(dot_h.expr)])
+        return found | {
+            "clf": Obligation([clf], flow),
+            "compat": Obligation([compat], flow + self._guards("band", within, [dot_h])),
+            "scale": Obligation([fits, *tight], value),
+        }
+
+
+def _at_ends(exprs: list[Expr], seam: Factor) -> list[list[Expr]]:
+    ends = (substitute(exprs, {seam.names[0]: end}) for end in seam.ends or ())
+    return [list(map(simplified, values)) for values in ends]
+
+
+def _across(row: Atom, seam: Factor, given: Sequence[Atom]) -> Iterator[Atom]:
+    """At each end of a periodic range, the row of the other end applies too, if they differ."""
+    atoms, (upper, lower) = [*row.when, *given], seam.constraints
+    low, high = _at_ends([row.expr, *(atom.expr for atom in atoms)], seam)
+    for (expr, *values), here in ((low, upper), (high, -lower)) if low != high else ():
+        pairs = zip(values, atoms, strict=True)
+        when = (Atom(value, "==" if atom.relation == "==" else "<=") for value, atom in pairs)
+        yield Atom(expr, row.relation, (Atom(here, "=="), *when))

@@ -22,20 +22,6 @@ from clbf.grammar.linear_algebra import Matrix, entries, shape
 from clbf.grammar.suggestions import for_function, for_name
 from clbf.grammar.syntax import ARGUMENT_COUNTS, DISTURBANCE_KINDS, INPUT_KINDS, Node, Spec
 
-UNSUPPORTED = {
-    "assumed",
-    "periodic",
-    "box_disturbance",
-    "ball_disturbance",
-    "assume",
-    "initial",
-    "unsafe",
-    "rate",
-    "period",
-    "target",
-    "lower_barrier",
-}
-"""Kinds of statements and of states that a frontend would pass over."""
 _OPERATIONS = ("sum", "product", "power", "call")
 
 
@@ -67,9 +53,6 @@ def expand(spec: Spec, known: Sequence[Diagnostic] = (), words: Collection[str] 
     core = replace(spec, statements=_as_tree(statements))
     if problems:
         raise BrokenStatements(problems, core, frozenset(expansion.excused))
-    for s in statements:
-        if UNSUPPORTED & {s.kind, s.text}:
-            raise error(s.span, "this statement is not supported yet")
     return core
 
 

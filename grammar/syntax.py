@@ -73,7 +73,6 @@ Kind = Literal[
 ]
 INPUT_KINDS: tuple[Kind, ...] = ("free_input", "box_input", "ball_input", "polyhedral_input")
 DISTURBANCE_KINDS: tuple[Kind, ...] = ("box_disturbance", "ball_disturbance")
-FUNCTION_NAMES = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "atan", "abs", "dot", "lqr")
 CORE_FUNCTIONS = (
     dict.fromkeys(("sin", "cos", "tan", "asin", "atan", "tanh", "exp", "log", "sqrt"), 1)
     | dict.fromkeys(("softplus", "abs", "sign", "dot"), 1)

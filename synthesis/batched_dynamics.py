@@ -30,7 +30,7 @@ class Plant:
         self.depths = -self.gaps(self.origin)[:, 0]
         self.depth = float(self.depths.min())
         """How far below 1 the h of a softmax can be at the equilibrium."""
-        self.smooth = not any(c.term.kink for c in (*model.safe, *model.cuts))
+        self.smooth = all(c.term.is_smooth for c in (*model.safe, *model.cuts))
         """Whether the constraints can be differentiated, as a softmax needs."""
         self.curved = (
             [any(e.variables for e in gradient(c, states)) for c in self.constraints]

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
 
-from clbf.checker.arithmetic.ball_arithmetic import sign
+from clbf.checker.arithmetic.ball_arithmetic import enclose, sign
 from clbf.checker.arithmetic.expr import (
     ONE,
     PI,
@@ -20,35 +21,59 @@ from clbf.checker.arithmetic.expr import (
     variable,
     weighted,
 )
+from clbf.checker.arithmetic.functions import FUNCTIONS
+from clbf.checker.arithmetic.piecewise import Conditions, as_pieces, joins_up
 from clbf.checker.certificate import Matrix, require
 from clbf.checker.frontend.lqr import diagonal, rounded_solution
 from clbf.grammar.diagnostics import error
 from clbf.grammar.limits import MAX_EXPONENT
-from clbf.grammar.syntax import FUNCTION_NAMES, INPUT_KINDS, Node, Spec
+from clbf.grammar.syntax import CORE_FUNCTIONS, DISTURBANCE_KINDS, INPUT_KINDS, Node, Spec
 
 _SIGNS = {"nonzero": (-1, 1), "nonnegative": (0, 1), "positive": (1,)}
-Guards = frozenset[tuple[int, str, Expr]]
-"""For each operand of a partial operation: its node's number, a key of `_SIGNS`, and its value."""
+_DIFFERENTIATED = {"slope": "value", "kink": "jump"}
+
+
+class Guard(NamedTuple):
+    """A condition on the operand of a partial operation, or on the surface of a kink or a jump."""
+
+    place: int
+    """The number of the operand's node."""
+    path: str
+    """The cases of `if` in which it stands."""
+    condition: str
+    operand: Expr
+    need: str = "value"
+    """Or `slope`, for a derivative; `jump`, for continuity; `kink`, for that of a derivative."""
+    when: Conditions = ()
 
 
 @dataclass(frozen=True)
 class Term:
     expr: Expr
     states: frozenset[str] = frozenset()
-    """Those in the text, whether or not they cancel."""
-    guards: Guards = frozenset()
-    slope_guards: Guards = frozenset()
-    """What a derivative needs besides."""
-    kinked: bool = False
+    """The states and disturbances in the text, whether or not they cancel."""
+    needs: frozenset[Guard] = frozenset()
+
+    @property
+    def guards(self) -> list[Guard]:
+        return [guard for guard in self.needs if guard.need == "value"]
+
+    @property
+    def jumps(self) -> list[Guard]:
+        return [guard for guard in self.needs if guard.need == "jump"]
 
 
-def joined(expr: Expr, terms: Iterable[Term]) -> Term:
+def joined(expr: Expr, terms: Iterable[Term], *guards: Guard) -> Term:
     """`expr`, which is defined only where all the terms are."""
-    states, guards, slope_guards, kinks = zip(
-        *((t.states, t.guards, t.slope_guards, t.kinked) for t in (Term(ZERO), *terms)), strict=True
-    )
-    union = frozenset().union
-    return Term(expr, union(*states), union(*guards), union(*slope_guards), any(kinks))
+    parts = list(terms)
+    states = frozenset[str]().union(*(term.states for term in parts))
+    return Term(expr, states, frozenset(guards).union(*(term.needs for term in parts)))
+
+
+def continuous(term: Term) -> Term:
+    """Where a term may not jump, it is defined only off its surfaces, unless its cases join up."""
+    jumps = term.jumps if term.jumps and not joins_up(term.expr) else []
+    return joined(term.expr, [term], *(guard._replace(need="value") for guard in jumps))
 
 
 def expect(condition: object, node: Node, message: str) -> None:
@@ -62,38 +87,69 @@ class Meaning:
     def __init__(self, spec: Spec, matrices: Mapping[str, Matrix]) -> None:
         self._matrices = matrices
         self._numbers = {node: i for i, node in enumerate(spec.nodes())}
-        states, inputs = (
+        states, inputs, disturbances = (
             [name for statement in spec.of_kind(*kinds) for name in statement.children[0].children]
-            for kinds in (("state",), INPUT_KINDS)
+            for kinds in (("state",), INPUT_KINDS, DISTURBANCE_KINDS)
         )
         self.states, self.inputs = [x.text for x in states], [u.text for u in inputs]
-        self.rest = dict.fromkeys([*self.states, *self.inputs], ZERO)
+        self.rest = {name.text: ZERO for name in (*states, *inputs, *disturbances)}
+        """The equilibrium, and the centre of the disturbances."""
         self.dynamics: dict[str, Term] = {}
-        self._scope = {"pi": Term(PI), **{u: Term(variable(u)) for u in self.inputs}}
-        self._scope |= {x: Term(variable(x), frozenset([x])) for x in self.states}
+        self.surfaces: dict[int, Expr] = {}
+        """What is 0 at each kink and jump, by the number of its node."""
+        self._scope = {x: Term(variable(x), frozenset([x])) for x in self.rest}
+        self._scope |= {"pi": Term(PI), **{u: Term(variable(u)) for u in self.inputs}}
         lets, flows = spec.of_kind("let"), spec.of_kind("dynamics")
         bindings = [binding for s in spec.of_kind("equilibrium") for binding in s.children]
-        _distinct([*states, *inputs, *(s.children[0] for s in lets)], taken=["pi"])
-        for targets, allowed in ((flows, self.states), (bindings, self.rest)):
+        named = {binding.children[0].text for binding in bindings}
+        self._solves_rest = bool(spec.of_kind("lyapunov")) and named.isdisjoint(self.inputs)
+        _distinct([*states, *inputs, *disturbances, *(s.children[0] for s in lets)], taken=["pi"])
+        for targets, allowed in ((flows, self.states), (bindings, self.states + self.inputs)):
             _distinct([target.children[0] for target in targets])
             for target in targets:
                 expect(target.children[0].text in allowed, target, "this name cannot be given that")
         for state in states:
             expect(len(flows) == len(states), state, "each state needs dynamics")
-        for statement in _in_order_of_use(lets, flows, bindings):
+        for statement in _in_order_of_use(lets, flows, bindings + spec.of_kind("box_disturbance")):
             name, value = statement.children
-            if statement.kind == "binding":
+            if statement.kind == "box_disturbance":
+                centre = weighted((Fraction(1, 2), self.constant(end)) for end in value.children)
+                self.rest |= {d.text: centre for d in name.children}
+            elif statement.kind == "binding":
                 self.rest[name.text] = self.constant(value)
             else:
                 table = self._scope if statement.kind == "let" else self.dynamics
                 table[name.text] = self.term(value)
+        self._solve_rest_input()
+
+    def _solve_rest_input(self) -> None:
+        """The least in norm, if there is any: each equation is met by a step that is orthogonal to
+        the normals of those before it."""
+        point, rates = dict(self.rest), [self.dynamics[x].expr for x in self.states]
+        solves, self._solves_rest = self._solves_rest, False
+        if not solves or all(sign(rate) == 0 for rate in substitute(rates, point)):
+            return
+        basis: list[list[Expr]] = []
+        for rate in rates:
+            step = normal = substitute(gradient(rate, self.inputs), point)
+            for b in basis:
+                step = [
+                    s - inner(normal, b) / inner(b, b) * e for s, e in zip(step, b, strict=True)
+                ]
+            if sign(inner(step, step)) == 1:
+                basis.append(step)
+                length = substitute([rate], point)[0] / inner(step, step)
+                point |= {u: point[u] - length * s for u, s in zip(self.inputs, step, strict=True)}
+        if all(sign(rate) == 0 for rate in substitute(rates, point)):
+            self.rest |= point
 
     def term(self, root: Node) -> Term:
         terms: dict[Node, Term] = {}
         for node in root.postorder():
-            lists = any(child.kind == "vector" for child in node.children)
-            expect(not lists or node.value == "lqr", node, "only `lqr` takes a list")
-            terms[node] = self._operation(node, [terms[child] for child in node.children])
+            if (node.kind, node.value) == ("call", "if"):
+                terms[node] = self._conditional(node, terms)
+            else:
+                terms[node] = self._operation(node, [terms[child] for child in node.children])
         return terms[root]
 
     def constant(self, node: Node) -> Expr:
@@ -105,13 +161,17 @@ class Meaning:
         expect(term.expr.names <= term.states, node, "an input cannot stand here")
         return term
 
+    def on_states(self, term: Term, node: Node) -> Term:
+        expect(term.expr.names.issubset(self.states), node, "only states may stand here")
+        return term
+
     def dot(self, term: Term, node: Node) -> Term:
-        expect(not self.without_input(term, node).kinked, node, "`abs` has no derivative")
+        term = continuous(self.on_states(term, node))
         used = {x: self.dynamics[x] for x in self.states if x in term.states}
-        rate = along(term.expr, {x: flow.expr for x, flow in used.items()})
-        return joined(
-            rate, [Term(ZERO, term.states, term.guards | term.slope_guards), *used.values()]
-        )
+        expr = as_pieces(term.expr) if term.jumps else term.expr
+        rate = along(expr, {x: flow.expr for x, flow in used.items()})
+        more = (g._replace(need=_DIFFERENTIATED.get(g.need, g.need)) for g in term.needs)
+        return joined(rate, [term, *used.values()], *more)
 
     def _operation(self, node: Node, terms: list[Term]) -> Term:
         match node.kind:
@@ -127,18 +187,21 @@ class Meaning:
                 return self._product(node, terms)
             case "power":
                 return self._power(node, terms[0], self.without_input(terms[1], node))
-            case "vector":
+            case "vector" | "comparison" | "conjunction":
                 return Term(ZERO)
         if node.text == "lqr":
             return self._lqr(node)
-        expect(node.text in FUNCTION_NAMES and len(terms) == 1, node, "there is no such function")
-        return self._call(node.text, node.children[0], self.without_input(terms[0], node))
+        expect(CORE_FUNCTIONS.get(node.text) == len(terms), node, "there is no such function")
+        terms = [self.without_input(term, node) for term in terms]
+        if node.text in ("abs", "max", "sign", "atan2"):
+            return self._piecewise(node, terms)
+        return self._call(node.text, node.children[0], terms[0])
 
     def _guard(self, term: Term, operand: Node, condition: str) -> Term:
         self.without_input(term, operand)
         if not term.states and sign(term.expr) in _SIGNS[condition]:
             return term
-        return replace(term, guards=term.guards | {(self._numbers[operand], condition, term.expr)})
+        return joined(term.expr, [term], Guard(self._numbers[operand], "", condition, term.expr))
 
     def _product(self, node: Node, terms: list[Term]) -> Term:
         expr = ONE
@@ -152,6 +215,12 @@ class Meaning:
 
     def _power(self, node: Node, base: Term, exponent: Term) -> Term:
         power, operand = exponent.expr.rational, node.children[0]
+        if power is None and not exponent.expr.names:  # It may be whole, or a half, in disguise.
+            value = float(enclose([exponent.expr], precision=4096)[0].mid())
+            if abs(value) < 1e300:
+                side = sign(exponent.expr - number(nearest := Fraction(round(2 * value), 2)))
+                expect(side is not None, node, "it cannot be told whether this exponent is whole")
+                power = None if side else nearest
         expect(power is None or abs(power) <= MAX_EXPONENT, node, "this exponent is too large")
         if power != 1:
             self.without_input(base, node)
@@ -168,36 +237,90 @@ class Meaning:
         x = term.expr
         if function == "dot":
             return self.dot(term, operand)
-        if function == "log":
-            term = self._guard(term, operand, "positive")
-        elif function == "tan":
-            term = self._guard(replace(term, expr=apply("cos", x)), operand, "nonzero")
-        elif function == "sqrt":
-            term = self._guard(term, operand, "nonnegative")
-            smooth = {(self._numbers[operand], "positive", x)} if term.states else set()
-            term = replace(term, slope_guards=term.slope_guards | smooth)
-        elif function == "abs" and term.states:
-            term = replace(term, kinked=True)
+        entry = FUNCTIONS[function]
+        if entry.guard:
+            term = self._guard(
+                replace(term, expr=entry.guard[1](apply, x)), operand, entry.guard[0]
+            )
+        if entry.slope_guard and term.states:
+            condition, tested = entry.slope_guard
+            slope = Guard(self._numbers[operand], "", condition, tested(apply, x), "slope")
+            term = joined(x, [term], slope)
         return replace(term, expr=apply(function, x))
 
+    def _off(self, operand: Node, surface: Expr, need: str, when: Conditions = ()) -> Guard:
+        self.surfaces[self._numbers[operand]] = surface
+        return Guard(self._numbers[operand], "", "nonzero", surface, need, when)
+
+    def _piecewise(self, node: Node, terms: list[Term]) -> Term:
+        (first, *_), a, b = node.children, terms[0].expr, terms[-1].expr
+        if node.text == "atan2":  # By the tangent of half the angle, or of half its supplement.
+            r = apply("sqrt", a**2 + b**2)
+            right, turn = (apply("atan", a / side).scaled(2) for side in (r + b, r - b))
+            cut = self._off(first, a, "jump", ((b, "<="),))
+            guards = [cut, self._off(node.children[1], b, "value", ((a, "=="),))]
+            expr = _switch(b, _switch(a, -PI, PI, PI) - turn, right, right)
+            return joined(expr, terms, *(guards if r.names or sign(r) != 1 else ()))
+        is_jump, surface = node.text == "sign", a - b if node.text == "max" else a
+        guard = self._off(first, surface, "jump" if is_jump else "kink")
+        expr = (
+            _switch(a, -ONE, ZERO, ONE) if is_jump else apply(node.text, *(t.expr for t in terms))
+        )
+        return joined(expr, terms, *([guard] if surface.names else ()))
+
+    def _conditional(self, node: Node, terms: Mapping[Node, Term]) -> Term:
+        """`if(P and Q, A, B)` is `if(P, if(Q, A, B), B)`. A case is defined on a closed set."""
+        term, otherwise = terms[node.children[1]], terms[node.children[2]]
+        for left, relation, right in reversed(list(node.children[0].links())):
+            gap = (terms[left].expr - terms[right].expr).scaled(-1 if ">" in relation else 1)
+            test = self.without_input(joined(gap, [terms[left], terms[right]]), node)
+            holds = (relation != "==", "=" in relation, False)
+            branches = [term if is_met else otherwise for is_met in holds]
+            if not gap.names:
+                expect((side := sign(gap)) is not None, node, "this comparison cannot be told")
+                term = joined((taken := branches[(side or 0) + 1]).expr, [test, taken])
+                continue
+            place, parts = self._numbers[left], [term, otherwise]
+            if not test.jumps:  # Or else a region's closure may be more than its closed comparison.
+                parts[0] = _only_when(term, f".if{place}", gap, "<=" if holds[0] else "==")
+                parts[1] = (
+                    _only_when(otherwise, f".else{place}", -gap, "<=") if holds[0] else otherwise
+                )
+            expr = apply("switch", gap, *(branch.expr for branch in branches))
+            term = joined(expr, [test, *parts], self._off(left, gap, "jump"))
+        return term
+
+    def _weights(self, node: Node, size: int) -> list[list[Expr]]:
+        expect(len(node.children) == size, node, "this is not one weight or row for each")
+        if node.children and node.children[0].kind == "vector":
+            return [list(map(self.constant, row.children)) for row in node.children]
+        return diagonal(list(map(self.constant, node.children)))
+
     def _lqr(self, node: Node) -> Term:
-        n, m = len(self.states), len(self.inputs)
-        lists = [(child.kind, len(child.children)) for child in node.children]
-        expect(lists in ([], [("vector", n), ("vector", m)]), node, "`lqr` takes two lists or none")
-        weights = [self.constant(w) for child in node.children for w in child.children]
-        weights = weights or [ONE] * (n + m)
-        for i, weight in enumerate(weights):
-            expect(sign(weight) in ((0, 1) if i < n else (1,)), node, "a weight has the wrong sign")
-        flows = (self.dynamics[x].expr for x in self.states)
-        slopes = [substitute(gradient(flow, self.rest), self.rest) for flow in flows]
+        sizes = n, _ = len(self.states), len(self.inputs)
+        weights = list(map(self._weights, node.children, sizes))
+        q, r = weights or [diagonal([ONE] * size) for size in sizes]
+        self._solve_rest_input()
+        flows, names = (self.dynamics[x].expr for x in self.states), self.states + self.inputs
+        slopes = [substitute(gradient(flow, names), self.rest) for flow in flows]
         matrix, place = self._matrices.get(str(self._numbers[node]), ()), str(node.span)
         require([len(row) for row in matrix] == [n] * n, "lqr", "its matrix is missing", place)
         cause = "the matrix is not the stabilizing Riccati solution to 12 digits"
-        matrix = rounded_solution(matrix, slopes, diagonal(weights[:n]), diagonal(weights[n:]))
+        matrix = rounded_solution(matrix, slopes, q, r)
         require(bool(matrix), "lqr", cause, place)
         offsets = [variable(x) - self.rest[x] for x in self.states]
         image = (weighted(zip(row, offsets, strict=True)) for row in matrix)
         return Term(inner(offsets, image), frozenset(self.states))
+
+
+def _switch(c: Expr, *branches: Expr) -> Expr:
+    side = None if c.names else sign(c)
+    return apply("switch", c, *branches) if side is None else branches[side + 1]
+
+
+def _only_when(term: Term, step: str, expr: Expr, relation: str) -> Term:
+    needs = (g._replace(path=step + g.path, when=((expr, relation), *g.when)) for g in term.needs)
+    return replace(term, needs=frozenset(needs))
 
 
 def _distinct(names: list[Node], taken: Iterable[str] = ()) -> None:

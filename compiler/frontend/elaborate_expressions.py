@@ -6,7 +6,10 @@ from fractions import Fraction
 
 from clbf.compiler.frontend import lqr
 from clbf.compiler.frontend.guarded_terms import Condition, Guard, Term, all_guards, built_from, dot
+from clbf.compiler.frontend.model import Weights
 from clbf.compiler.frontend.name_resolution import Names
+from clbf.compiler.frontend.piecewise_terms import Piecewise
+from clbf.compiler.frontend.rest_point import rest_input
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import jacobian
 from clbf.compiler.symbolic.expr import (
@@ -20,12 +23,17 @@ from clbf.compiler.symbolic.expr import (
     substitute,
     var,
 )
+from clbf.compiler.symbolic.functions import FUNCTIONS
 from clbf.grammar.diagnostics import SpecError, error
 from clbf.grammar.limits import MAX_EXPONENT
-from clbf.grammar.syntax import FUNCTION_NAMES, Node, Spec
-from clbf.grammar.syntax_errors import DECIMAL_COMMA, has_decimal_comma
+from clbf.grammar.syntax import CORE_FUNCTIONS, Node, Spec
 
-_AFFINE_HINT = "dynamics and rows must have the form f(x) + g(x)*u"
+_AFFINE_HINT = (
+    "dynamics and rows must have the form f(x) + g(x)*u; inputs that enter nonlinearly are not in "
+    "the language, so make this one a state and its rate the input"
+)
+
+GAINS_HINT = "give one gain for each derivative before that in which an input first appears"
 
 
 def _reported() -> SpecError:
@@ -36,13 +44,17 @@ def _reported() -> SpecError:
 class Translator:
     """Holds the definitions worked out so far. Every term it returns is affine in the inputs."""
 
-    def __init__(self, spec: Spec, names: Names) -> None:
+    def __init__(self, spec: Spec, names: Names, solves_rest: bool) -> None:
         self._names = names
         self._places = {node: place for place, node in enumerate(spec.nodes())}
         self._rates: dict[Term, Term] = {}
+        self._gains = [statement.span for statement in spec.of_kind("lower_barrier")]
+        self._solves_rest = solves_rest
+        self.piecewise = Piecewise(self._places)
         self.scope = {
             "pi": Term(PI),
             **{name: Term(var(name), frozenset([name])) for name in names.states},
+            **{name: Term(var(name), frozenset([name])) for name in names.disturbances},
             **{name: Term(var(name)) for name in names.inputs},
         }
         self.dynamics: dict[str, Term] = {}
@@ -50,13 +62,14 @@ class Translator:
         """The coordinates that are named."""
         self.matrices: dict[int, lqr.Matrix] = {}
         """The matrix of each `lqr()`, by the number of its syntax node."""
+        self.weights: dict[int, tuple[Weights, Weights]] = {}
+        """Its Q and R."""
+        self.centre: dict[str, Expr] = {}
+        """Of the disturbances."""
 
     def term(self, root: Node) -> Term:
         terms: dict[Node, Term] = {}
         for node in root.postorder():
-            for child in node.children:
-                if child.kind == "vector" and (node.kind, node.value) != ("call", "lqr"):
-                    raise error(child.span, "only `lqr` takes a list")
             try:
                 terms[node] = self._apply(node, terms)
             except OverflowError as failure:
@@ -67,6 +80,8 @@ class Translator:
         term = self.term(node)
         if used := self.inputs_of(term):
             raise error(node.span, f"{role} cannot depend on the input `{used[0]}`")
+        if used := self.disturbances_of(term):
+            raise error(node.span, f"{role} cannot depend on the disturbance `{used[0]}`")
         return term
 
     def constant(self, node: Node, role: str) -> Expr:
@@ -83,9 +98,17 @@ class Translator:
             return []
         return [name for name in self._names.inputs if name in term.expr.variables]
 
+    def disturbances_of(self, term: Term) -> list[str]:
+        return [name for name in self._names.disturbances if name in term.expr.variables]
+
     def rest_point(self) -> dict[str, Expr]:
-        names = (*self._names.states, *self._names.inputs)
-        return {name: self.equilibrium.get(name, ZERO) for name in names}
+        """The equilibrium, once it and the dynamics are worked out. Its input may be solved for."""
+        state = {name: self.equilibrium.get(name, ZERO) for name in self._names.states}
+        inputs = {name: self.equilibrium.get(name, ZERO) for name in self._names.inputs}
+        if self._solves_rest and self.equilibrium.keys().isdisjoint(inputs):
+            rates = [term.expr for term in self._all_dynamics().values()]
+            inputs |= rest_input(substitute(rates, state | self.centre), list(inputs))
+        return state | inputs
 
     def _constant(self, term: Term, node: Node, role: str) -> Expr:
         if used := sorted(term.states | term.expr.variables):
@@ -113,8 +136,10 @@ class Translator:
                 return self._product(node, operands)
             case "power":
                 return self._power(node, *operands)
-            case "vector":
+            case "vector" | "comparison" | "conjunction":  # Their parent reads what is in them.
                 return Term(ZERO)
+            case "call" if node.text == "if":
+                return self._conditional(node, terms)
             case "call" if node.text == "lqr":
                 return self._lqr(node, terms)
         return self._call(node, operands)
@@ -149,7 +174,7 @@ class Translator:
 
     def _power(self, node: Node, base: Term, exponent: Term) -> Term:
         self._require_no_input(exponent, node, "in an exponent")
-        power, operand = exponent.expr.rational, node.children[0]
+        power, operand = self._exponent(exponent, node.children[1]), node.children[0]
         if power != 1:
             self._require_no_input(base, node, "under a power")
         if power is not None and abs(power) > MAX_EXPONENT:
@@ -161,7 +186,7 @@ class Translator:
         elif power < 0:
             base = self._guarded(base, operand, "nonzero", "a negative power of zero")
         elif power.denominator == 2:
-            base = self._radicand(base, operand)
+            base = self._in_domain("sqrt", base, operand)
         if power is None or power.denominator > 2:
             expr = call("exp", exponent.expr * call("log", base.expr))
         else:
@@ -169,44 +194,67 @@ class Translator:
             expr = root**power.numerator
         return built_from(expr, [base, exponent])
 
-    def _radicand(self, term: Term, operand: Node) -> Term:
-        term = self._guarded(term, operand, "nonnegative", "square root of a negative number")
-        if not term.states:
-            return term
-        failure = "a square root has a derivative only where its argument is positive"
-        guard = Guard(self._places[operand], "positive", term.expr, operand.span, failure)
-        return replace(term, slope_guards=all_guards([term.slope_guards, frozenset([guard])]))
+    def _exponent(self, term: Term, node: Node) -> Fraction | None:
+        """A rational value; or a whole number or a half in disguise, as `sqrt(2)^2` is."""
+        if term.expr.variables or term.expr.rational is not None:
+            return term.expr.rational
+        if not abs(value := ball_arithmetic.approximate(term.expr)) < 1e300:
+            return None
+        nearest = Fraction(round(2 * value), 2)
+        if (side := ball_arithmetic.sign(term.expr - nearest)) is None:
+            message = f"cannot tell whether this exponent is exactly {nearest}"
+            raise error(node.span, message, "if it is, write it so")
+        return None if side else nearest
+
+    def _in_domain(self, function: str, term: Term, operand: Node) -> Term:
+        """The argument of a function, with the guards that the function's table asks for."""
+        x, entry = term.expr, FUNCTIONS[function]
+        if need := entry.guard:
+            tested = replace(term, expr=need.operand(call, x))
+            term = replace(self._guarded(tested, operand, need.condition, need.failure), expr=x)
+        if (need := entry.slope_guard) and term.states:
+            place = self._places[operand]
+            guard = Guard(place, need.condition, need.operand(call, x), operand.span, need.failure)
+            term = built_from(x, [term, Term(x, slope_guards=frozenset([guard]))])
+        return term
 
     def _call(self, node: Node, operands: list[Term]) -> Term:
         function = node.text
-        if function not in FUNCTION_NAMES:
+        if function not in CORE_FUNCTIONS:
             raise _reported()
-        if len(operands) != 1:
-            hint = {"dot": "`dot(E)` is the derivative of E along the dynamics"}.get(function, "")
-            hint = DECIMAL_COMMA if has_decimal_comma(node.span) else hint
-            raise error(node.span, f"`{function}` takes one argument, not {len(operands)}", hint)
-        term, operand = operands[0], node.children[0]
-        if function == "dot" and (used := self.inputs_of(term)):
-            message = f"`dot` of an expression with the input `{used[0]}`, which has no dynamics"
-            raise error(node.span, message, f"make `{used[0]}` a state, and its rate the input")
-        self._require_no_input(term, node, f"inside `{function}`")
-        expr = term.expr
-        match function:
-            case "dot":
-                if term not in self._rates:
-                    self._rates[term] = dot(term, self._all_dynamics())
-                return self._rates[term]
-            case "sqrt":
-                term = self._radicand(term, operand)
-            case "log":
-                failure = "logarithm of a number that is not positive"
-                term = self._guarded(term, operand, "positive", failure)
-            case "tan":
-                cosine = replace(term, expr=call("cos", expr))
-                term = self._guarded(cosine, operand, "nonzero", "a pole of the tangent")
-            case "abs" if term.states:
-                term = replace(term, kink=node.span)
-        return replace(term, expr=call(function, expr))
+        if function == "dot":
+            return self._dot(node, operands[0])
+        for term in operands:
+            self._require_no_input(term, node, f"inside `{node.span.quote(40).split('(')[0]}`")
+        if function in Piecewise.FUNCTIONS:
+            return self.piecewise.call(node, operands)
+        term = self._in_domain(function, operands[0], node.children[0])
+        return replace(term, expr=call(function, term.expr))
+
+    def _dot(self, node: Node, term: Term) -> Term:
+        inputs, disturbances = self.inputs_of(term), self.disturbances_of(term)
+        if inputs or disturbances:
+            name, kind = (inputs or disturbances)[0], "input" if inputs else "disturbance"
+            if any(s.start <= node.span.start < s.end for s in self._gains):
+                message = f"too many gains: the {kind} `{name}` stands in a ψ of this barrier"
+                raise error(node.span, message, GAINS_HINT)
+            message = f"`dot` of an expression with the {kind} `{name}`, which has no dynamics"
+            raise error(node.span, message, f"make `{name}` a state, and its rate the {kind}")
+        if term not in self._rates:
+            self._rates[term] = dot(term, self._all_dynamics())
+        return self._rates[term]
+
+    def _conditional(self, node: Node, terms: dict[Node, Term]) -> Term:
+        """`if(P and Q, A, B)` is `if(P, if(Q, A, B), B)`."""
+        condition, then, otherwise = node.children
+        term = terms[then]
+        for left, relation, right in reversed(list(condition.links())):
+            a, b = (terms[right], terms[left]) if ">" in relation else (terms[left], terms[right])
+            test, span = built_from(a.expr - b.expr, [a, b]), left.span.to(right.span)
+            self._require_no_input(test, condition, "in the condition of an `if`")
+            relation = relation.replace(">", "<")
+            term = self.piecewise.conditional(left, span, test, relation, term, terms[otherwise])
+        return term
 
     def _all_dynamics(self) -> dict[str, Term]:
         if len(self.dynamics) < len(self._names.states):
@@ -217,31 +265,37 @@ class Translator:
         named = sum(len(statement.children) for statement in self._names.equilibria)
         if not self._names.is_sound or len(self.equilibrium) < named:
             raise _reported()
+        if len(self.centre) < len(self._names.disturbances):
+            raise _reported()
         states, inputs = list(self._names.states), list(self._names.inputs)
-        q, r = [ONE] * len(states), [ONE] * len(inputs)
+        q, r = lqr.diagonal([ONE] * len(states)), lqr.diagonal([ONE] * len(inputs))
         if node.children:
-            if [(c.kind, len(c.children)) for c in node.children] != [
-                ("vector", len(q)),
-                ("vector", len(r)),
-            ]:
+            if [len(vector.children) for vector in node.children] != [len(q), len(r)]:
                 message = f"`lqr` takes no argument, or lists of {len(q)} and {len(r)} weights"
-                hint = "one weight for each state, then for each input: `lqr([q1, ...], [r1, ...])`"
+                hint = (
+                    "one weight, or one row of a matrix, for each state, then for each input: "
+                    "`lqr([q1, ...], [r1, ...])`"
+                )
                 raise error(node.span, message, hint)
-            q, r = (
-                [self._weight(terms[entry], entry, least) for entry in vector.children]
-                for vector, least in zip(node.children, (0, 1), strict=True)
-            )
-        point = self.rest_point()
+            q, r = (self._weights(terms, v, least) for least, v in enumerate(node.children))
+        self.weights[self._places[node]] = tuple(map(tuple, q)), tuple(map(tuple, r))
+        point = self.rest_point() | self.centre
         rates = [term.expr for term in self._all_dynamics().values()]
         a, b = ([substitute(row, point) for row in jacobian(rates, v)] for v in (states, inputs))
         try:
-            matrix = lqr.riccati(a, b, lqr.diagonal(q), lqr.diagonal(r))
+            matrix = lqr.riccati(a, b, q, r)
             self.matrices[self._places[node]] = matrix
         except lqr.NoRiccatiSolution as failure:
             message = f"`lqr` has no solution: {failure}"
             raise error(node.span, message, "check the equilibrium and the weights") from None
         offsets = [var(name) - point[name] for name in states]
         return Term(lqr.quadratic_form(matrix, offsets), frozenset(states))
+
+    def _weights(self, terms: dict[Node, Term], node: Node, least_sign: int) -> list[list[Expr]]:
+        if all(child.kind != "vector" for child in node.children):
+            return lqr.diagonal([self._weight(terms[w], w, least_sign) for w in node.children])
+        rows = (row.children for row in node.children)
+        return [[self._constant(terms[w], w, "a weight") for w in row] for row in rows]
 
     def _weight(self, term: Term, node: Node, least_sign: int) -> Expr:
         value = self._constant(term, node, "a weight")

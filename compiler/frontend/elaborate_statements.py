@@ -1,20 +1,22 @@
 """Builds the model from the statements of a spec, and reports all that is wrong with them."""
 
-import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial, reduce
 
-from clbf.compiler.frontend.elaborate_expressions import Translator
-from clbf.compiler.frontend.guarded_terms import Term, built_from, dot
+from clbf.compiler.frontend.elaborate_expressions import GAINS_HINT, Translator
+from clbf.compiler.frontend.guarded_terms import Term, built_from, continuous, dot
 from clbf.compiler.frontend.input_set_emptiness import is_empty
 from clbf.compiler.frontend.lints import warnings_of
-from clbf.compiler.frontend.model import Candidate, Claim, Comparison, Model
+from clbf.compiler.frontend.model import Candidate, Claim, Comparison, Model, Region
 from clbf.compiler.frontend.name_resolution import Names
+from clbf.compiler.frontend.piecewise_terms import CUT
+from clbf.compiler.frontend.rest_point import rest_point_errors
 from clbf.compiler.ir.goal import Equilibrium, Relation
 from clbf.compiler.ir.sets import Ball, Factor, InputSet, Interval, Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
-from clbf.compiler.symbolic.expr import Expr, call, substitute, total
+from clbf.compiler.symbolic.expr import ZERO, Expr, call, total
 from clbf.compiler.symbolic.work_limit import OverBudget, limited_to
 from clbf.grammar.diagnostics import (
     MAX_ERRORS,
@@ -26,20 +28,22 @@ from clbf.grammar.diagnostics import (
     in_order,
 )
 from clbf.grammar.expansion import BrokenStatements, expand
-from clbf.grammar.syntax import INPUT_KINDS, Kind, Node, Spec
+from clbf.grammar.syntax import DISTURBANCE_KINDS, INPUT_KINDS, Kind, Node, Spec
 
-BUILT_IN_OBLIGATIONS = ("defined", "contained", "cbf", "positive", "clf", "compat", "scale")
 MAX_STEPS = 25_000_000
 _MIRRORED: dict[str, Relation] = {"<": "<", ">": "<", "<=": "<=", ">=": "<=", "==": "=="}
-_EXACTNESS = (
-    "numbers are exact, so give `equilibrium` as a formula, such as `pi` or `m*g/2`, "
-    "or write the dynamics in the offsets from it"
-)
+_RESERVED = ("defined", "contained", "cbf", "positive", "clf", "compat", "scale")
+"""No claim has one of these names."""
+_ADDED: dict[str, Kind] = {"initial": "initial", "rate": "rate", "sampled": "period"}
+"""Nor one of these, if the spec has the statement that adds that obligation."""
 
 
-def build_model(spec: Spec) -> Model:
-    """Raises `SpecError`. A model may lack a barrier and have nothing to prove."""
-    model = _Builder(expand(spec)).model()
+def build_model(spec: Spec, *, at_rest: bool = False) -> Model:
+    """Raises `SpecError`. A model may lack a barrier and have nothing to prove.
+
+    With `at_rest` the equilibrium's input is solved for, as it is with a Lyapunov function.
+    """
+    model = _Builder(expand(spec), at_rest=at_rest).model()
     return replace(model, spec=spec, warnings=warnings_of(model))
 
 
@@ -57,7 +61,11 @@ def allowance(spec: Spec) -> int:
 
 class _Builder:
     def __init__(
-        self, spec: Spec, known: Sequence[Diagnostic] = (), excused: Collection[str] = ()
+        self,
+        spec: Spec,
+        known: Sequence[Diagnostic] = (),
+        excused: Collection[str] = (),
+        at_rest: bool = False,
     ) -> None:
         self._spec = spec
         self._names = Names(spec, excused)
@@ -70,16 +78,23 @@ class _Builder:
             self._problems.append(
                 Diagnostic(Span(spec.source, 0, 0), "the spec has no state", hint)
             )
-        self._translator = Translator(spec, self._names)
+        self._translator = Translator(spec, self._names, at_rest or bool(spec.of_kind("lyapunov")))
         self._domain: list[Interval] = []
+        self._ranges: dict[str, set[str]] = {"": set(), "assumed": set(), "periodic": set()}
         self._factors: list[Factor] = []
-        self._constraints: dict[Kind, list[Comparison]] = {"safe": [], "cut": []}
+        self._moving_faces: list[Term] = []
+        self._disturbances: dict[Node, Sequence[Factor]] = {}
+        self._constraints: dict[Kind, list[Comparison]] = {"safe": [], "cut": [], "assume": []}
+        self._assumption_texts: list[str] = []
+        self._regions: dict[Kind, list[Region]] = {"initial": [], "unsafe": []}
+        self._constants: dict[Kind, Expr] = {}
         self._claims: dict[str, Claim] = {}
-        self._barrier: Candidate | None = None
+        self._barriers: list[Candidate] = []
+        self._lower_barriers: list[Term] = []
         self._lyapunov: Candidate | None = None
-        self._temperature: Expr | None = None
-        self._band: Expr | None = None
+        self._target: Comparison | None = None
         self._softmax_terms: tuple[Expr, ...] = ()
+        self._model: Model | None = None
 
     def check(self) -> list[Diagnostic]:
         """Works through the statements, and returns what is wrong with them."""
@@ -87,45 +102,76 @@ class _Builder:
         with suppress(OverBudget), limited_to(allowance(spec)):
             for statement in (
                 *self._order,
-                *spec.of_kind("state", *INPUT_KINDS, "safe", "cut", "band", "claim"),
-                *spec.of_kind("barrier", "softmax", "lyapunov"),
+                *spec.of_kind("state", *INPUT_KINDS, *self._constraints, *self._regions),
+                *spec.of_kind("band", "rate", "period", "target", "claim"),
+                *spec.of_kind("lower_barrier", "barrier", "softmax", "lyapunov"),
             ):
                 with self._reporting(statement):
                     self._add(statement)
                 if len(self._problems) > enough:
                     break
-            for statement in spec.of_kind("lyapunov")[:1] if not self._problems else ():
-                with self._reporting(statement):
-                    self._check_rest_point((self._names.equilibria or [statement])[0].span)
+            if not self._problems:
+                with self._reporting([*spec.of_kind("lyapunov"), *spec.statements][0]):
+                    self._model = self._assembled()
+                    if self._lyapunov and not self._target:
+                        self._problems += rest_point_errors(self._model, self._translator.centre)
         return in_order(self._problems)
 
     def model(self) -> Model:
         if problems := self.check():
             raise SpecError(problems)
-        spec, translator = self._spec, self._translator
+        assert self._model
+        return self._model
+
+    def _assembled(self) -> Model:
+        spec, translator, constants = self._spec, self._translator, self._constants
         input_set, point = InputSet(tuple(self._factors)), translator.rest_point()
+        flows = tuple(translator.dynamics[name] for name in self._names.states)
+        disturbances = (f for s in spec.of_kind(*DISTURBANCE_KINDS) for f in self._disturbances[s])
         return Model(
             spec=spec,
             domain=tuple(self._domain),
             input_set=input_set,
-            dynamics=tuple(translator.dynamics[name].expr for name in self._names.states),
+            dynamics=tuple(flow.expr for flow in flows),
             equilibrium=Equilibrium(
                 tuple(point[name] for name in self._names.states),
                 tuple(point[name] for name in input_set.names),
             ),
             safe=tuple(self._constraints["safe"]),
             cuts=tuple(self._constraints["cut"]),
-            barrier=self._barrier,
-            temperature=self._temperature,
+            barrier=self._largest_barrier(),
+            temperature=constants.get("softmax"),
             lyapunov=self._lyapunov,
-            band=self._band,
+            band=constants.get("band"),
             claims=tuple(self._claims.values()),
             matrices=translator.matrices,
             warnings=(),
-            flows=tuple(translator.dynamics[name] for name in self._names.states),
-            barriers=(self._barrier,) if self._barrier else (),
+            flows=flows,
+            barriers=tuple(self._barriers),
+            lower_barriers=tuple(self._lower_barriers),
             softmax_terms=self._softmax_terms,
+            assumed=frozenset(self._ranges["assumed"]),
+            periodic=frozenset(self._ranges["periodic"]),
+            assumptions=tuple(self._constraints["assume"]),
+            assumption_texts=tuple(self._assumption_texts),
+            disturbances=InputSet(tuple(disturbances)),
+            period=constants.get("period"),
+            rate=constants.get("rate"),
+            target=self._target,
+            initial=tuple(self._regions["initial"]),
+            unsafe=tuple(self._regions["unsafe"]),
+            lqr_weights=translator.weights[min(translator.weights)] if translator.weights else None,
+            moving_faces=tuple(self._moving_faces),
+            surfaces=translator.piecewise.surfaces,
         )
+
+    def _largest_barrier(self) -> Candidate | None:
+        levels = [*(barrier.value for barrier in self._barriers), *self._lower_barriers]
+        if len(levels) < 2:
+            return next(iter(self._barriers), None)
+        largest = reduce(partial(call, "max"), (level.expr for level in levels))
+        term = built_from(largest, levels)
+        return Candidate(term, dot(term, self._translator.dynamics))
 
     @contextmanager
     def _reporting(self, statement: Node) -> Iterator[None]:
@@ -152,34 +198,62 @@ class _Builder:
                 for binding in statement.children:
                     self._add_coordinate(*binding.children)
             case "state":
-                self._domain += self._intervals(first, last, may_be_point=False)
+                self._add_states(statement)
             case "box_input":
                 self._factors += self._intervals(first, last, may_be_point=True)
             case "free_input":
                 self._factors.append(Polyhedron(_texts(first)))
             case "ball_input":
-                radius = translator.positive_constant(last, "a radius")
-                self._factors.append(Ball(_texts(first), radius))
+                self._factors.append(self._ball(first, last))
             case "polyhedral_input":
                 self._factors.append(self._polyhedron(_texts(first), last))
+            case "box_disturbance":
+                box = self._disturbances[statement] = self._intervals(first, last, True)
+                translator.centre |= {side.name: (side.lo + side.hi) / 2 for side in box}
+            case "ball_disturbance":
+                self._disturbances[statement] = [self._ball(first, last)]
+                translator.centre |= dict.fromkeys(_texts(first), ZERO)
             case "safe" | "cut":
                 self._constraints[statement.kind] += self._state_constraints(first)
-            case "barrier" | "softmax":
-                self._only_one(statement, "barrier", "softmax")
-                self._barrier = self._candidate(self._barrier_term(statement))
+            case "assume":
+                self._constraints["assume"] += map(_closed, self._conditions(first))
+                self._assumption_texts.append(first.span.quote(200))
+            case "initial" | "unsafe":
+                region = Region(self._conditions(first), first.span.quote(200), statement.span)
+                self._regions[statement.kind].append(region)
+            case "lower_barrier":
+                translator.positive_constant(last, "a gain")
+                self._lower_barriers.append(self._level(statement))
+            case "barrier":
+                self._barriers.append(self._candidate(self._level(statement)))
+            case "softmax":
+                self._barriers.append(self._candidate(self._softmax(statement)))
             case "lyapunov":
-                self._only_one(statement, "lyapunov")
-                self._lyapunov = self._candidate(translator.state_term(first, "V"))
+                self._add_lyapunov(statement)
+            case "target":
+                self._only_one(statement, "target")
+                self._target = _closed(self._state_constraints(first)[0])
+            case "rate" | "period":
+                self._only_one(statement, statement.kind)
+                value = translator.positive_constant(first, f"the {statement.kind}")
+                self._constants[statement.kind] = value
             case "band":
                 self._only_one(statement, "band")
-                self._band = translator.constant(first, "the band")
-                if (
-                    ball_arithmetic.sign(self._band) != 1
-                    or ball_arithmetic.sign(1 - self._band) != 1
-                ):
+                band = self._constants["band"] = translator.constant(first, "the band")
+                if ball_arithmetic.sign(band) != 1 or ball_arithmetic.sign(1 - band) != 1:
                     raise error(first.span, "the band must lie strictly between 0 and 1")
             case "claim":
                 self._add_claim(statement)
+
+    def _add_states(self, statement: Node) -> None:
+        names, bounds = statement.children
+        self._domain += self._intervals(names, bounds, may_be_point=False)
+        self._ranges[statement.text].update(_texts(names))
+        if statement.text == "assumed":
+            self._assumption_texts += (f"{x} in {bounds.span.quote(200)}" for x in _texts(names))
+
+    def _ball(self, names: Node, radius: Node) -> Ball:
+        return Ball(_texts(names), self._translator.positive_constant(radius, "a radius"))
 
     def _only_one(self, statement: Node, *kinds: Kind) -> None:
         first = self._spec.of_kind(*kinds)[0]
@@ -189,7 +263,7 @@ class _Builder:
 
     def _add_coordinate(self, name: Node, value: Node) -> None:
         translator = self._translator
-        if name.text not in (known := translator.rest_point()):
+        if name.text not in (known := [*self._names.states, *self._names.inputs]):
             if not self._names.is_sound:
                 return
             message = f"`{name.text}` is neither a state nor an input"
@@ -226,79 +300,110 @@ class _Builder:
 
     def _on_states(self, comparisons: list[Comparison]) -> list[Comparison]:
         for comparison in comparisons:
-            if used := self._translator.inputs_of(comparison.term):
-                message = f"this condition is on states, and cannot depend on the input `{used[0]}`"
+            if used := self._unknowns(comparison.term):
+                message = f"this condition is on states, and cannot depend on {used}"
                 raise error(comparison.span, message)
         return comparisons
 
-    def _state_constraints(self, node: Node) -> list[Comparison]:
+    def _unknowns(self, term: Term) -> str:
+        """The first input or disturbance that a term holds, in words."""
+        inputs = (f"the input `{name}`" for name in self._translator.inputs_of(term))
+        others = (f"the disturbance `{name}`" for name in self._translator.disturbances_of(term))
+        return next(iter([*inputs, *others]), "")
+
+    def _conditions(self, node: Node) -> tuple[Comparison, ...]:
+        return tuple(self._on_states(self._comparisons(node, " ".join(_MIRRORED), "", "")))
+
+    def _closed_links(self, node: Node) -> list[Comparison]:
         rule, hint = "a constraint takes `<=` or `>=`", "for a strict bound, leave a margin"
-        return self._on_states(self._comparisons(node, "<= >=", rule, hint))
+        return self._comparisons(node, "<= >=", rule, hint)
+
+    def _state_constraints(self, node: Node) -> list[Comparison]:
+        return self._on_states(self._closed_links(node))
 
     def _polyhedron(self, names: tuple[str, ...], node: Node) -> Polyhedron:
         faces: list[Expr] = []
         rule, hint = "an input set is closed: it takes `<=`, `>=` or `==`", "add the `=`"
         for comparison in self._comparisons(node, "<= >= ==", rule, hint):
             term = comparison.term
-            if foreign := sorted((term.states | term.expr.variables) - set(names)):
-                message = f"only this line's inputs may stand here, not `{foreign[0]}`"
+            if foreign := sorted(term.expr.variables - {*names, *self._names.states}):
+                message = (
+                    f"only this line's inputs and the states may stand here, not `{foreign[0]}`"
+                )
                 raise error(comparison.span, message)
-            for guard in term.guards:
+            if term.states:
+                self._moving_faces.append(continuous(term))
+            for guard in () if term.states else term.guards:
                 raise error(guard.span, f"the input set is undefined: {guard.failure}")
             faces += [term.expr, -term.expr] if comparison.relation == "==" else [term.expr]
-        if is_empty(faces, names):
+        if is_empty([face for face in faces if face.variables.issubset(names)], names):
             raise error(node.span, "no input meets these constraints")
         return Polyhedron(names, tuple(faces))
 
-    def _barrier_term(self, statement: Node) -> Term:
-        if statement.kind == "barrier":
-            term = self._state_constraints(statement.children[0])[0].term
-            return replace(term, expr=1 + term.expr)
-        tau = self._temperature = self._translator.positive_constant(statement.children[0], "τ")
+    def _level(self, statement: Node) -> Term:
+        """h, or 1 - ψ."""
+        (link,) = self._closed_links(statement.children[0])
+        if statement.text not in ("", "0") and (used := self._unknowns(link.term)):
+            raise error(
+                link.span, f"too many gains: {used} stands in a ψ of this barrier", GAINS_HINT
+            )
+        term = continuous(self._on_states([link])[0].term)
+        for jump in sorted(term.guards & term.jumps, key=lambda guard: guard.place):
+            if statement.text and jump.failure != CUT:
+                message = "a ψ of this barrier jumps, so it cannot have `gains`"
+                hint = "write a barrier for each smooth piece, as in `-1 <= x <= 1`"
+                raise error(jump.span, message, hint)
+        return replace(term, expr=1 + term.expr)
+
+    def _softmax(self, statement: Node) -> Term:
+        for other in self._spec.of_kind("barrier", "softmax")[1:2]:
+            hint = "write the others as `safe` or `cut` lines, which are its terms"
+            raise error(other.span, "a spec with a softmax has one `barrier`", hint)
+        tau = self._translator.positive_constant(statement.children[0], "τ")
         faces = [
             Term(face, frozenset([interval.name]))
             for interval in self._domain
+            if interval.name in self._ranges[""]
             for face in interval.constraints
         ]
         terms = [*(c.term for c in (*self._constraints["safe"], *self._constraints["cut"])), *faces]
-        self._softmax_terms = tuple(term.expr for term in terms)
+        if not terms:
+            hint = "add a `safe` line: ranges that are `assumed` or `periodic` are no terms"
+            raise (
+                SpecError([])
+                if self._problems
+                else error(statement.span, "this softmax has no terms", hint)
+            )
+        self._constants["softmax"], self._softmax_terms = tau, tuple(term.expr for term in terms)
         exponentials = total(call("exp", tau * term.expr) for term in terms)
         return built_from(1 + call("log", exponentials) / tau, terms)
 
     def _candidate(self, term: Term) -> Candidate:
-        return Candidate(term, dot(term, self._translator.dynamics))
+        return Candidate(continuous(term), dot(term, self._translator.dynamics))
+
+    def _add_lyapunov(self, statement: Node) -> None:
+        self._only_one(statement, "lyapunov")
+        self._lyapunov = self._candidate(self._translator.state_term(statement.children[0], "V"))
+        if len(self._spec.of_kind("barrier", "lower_barrier")) > 1:
+            message = "a Lyapunov function needs a single barrier without `gains`"
+            hint = "write the limits as `safe` lines, and join them with `barrier softmax(TAU)`"
+            raise error(statement.span, message, hint)
 
     def _add_claim(self, statement: Node) -> None:
         name, condition, demand = statement.children
-        if name.text in (*BUILT_IN_OBLIGATIONS, *self._claims):
+        is_added = name.text in _ADDED and self._spec.of_kind(_ADDED[name.text])
+        if is_added or name.text in (*_RESERVED, *self._claims):
             raise error(name.span, f"there is already an obligation `{name.text}`", "rename it")
-        premises = self._on_states(self._comparisons(condition, " ".join(_MIRRORED), "", ""))
-        hint = "for `A <= B`, allow a margin: `A < B + 1e-6`"
-        rows = self._comparisons(demand, "< >", "a row is strict: it takes `<` or `>`", hint)
-        self._claims[name.text] = Claim(name.text, tuple(premises), tuple(rows), statement.span)
+        premises = self._conditions(condition)
+        rule, hint = "a row takes `<`, `<=`, `>` or `>=`", "for `A == B` write `B <= A <= B`"
+        rows = self._comparisons(demand, "< <= > >=", rule, hint)
+        self._claims[name.text] = Claim(name.text, premises, tuple(rows), statement.span)
 
-    def _check_rest_point(self, span: Span) -> None:
-        point = self._translator.rest_point()
-        hint = "name it with `equilibrium NAME = VALUE, ...`; what is not named is 0"
-        factor: Factor
-        for factor in (*self._domain, *self._factors):
-            if any(
-                ball_arithmetic.sign(c) not in (-1, 0)
-                for c in substitute(factor.constraints, point)
-            ):
-                raise error(span, f"the equilibrium does not satisfy `{factor}`", hint)
-        for name, term in self._translator.dynamics.items():
-            (rate,) = substitute([term.expr], point)
-            value = ball_arithmetic.approximate(rate)
-            # Dynamics that are undefined here are left for `defined` to refute.
-            if math.isnan(value) or (sign := ball_arithmetic.sign(rate)) == 0:
-                continue
-            message = f"the equilibrium is not an exact rest point: {name}' = {value:.6g} there"
-            if sign is None:
-                message = f"cannot show that {name}' is exactly 0 at the equilibrium"
-            advice = _EXACTNESS if abs(value) < 1e-2 else hint
-            place = self._names.dynamics[name].children[1].span
-            self._problems.append(Diagnostic(place, message, advice))
+
+def _closed(comparison: Comparison) -> Comparison:
+    """One that holds on a closed set, since on another a run could stall at the edge."""
+    relation = "<=" if comparison.relation == "<" else comparison.relation
+    return replace(comparison, term=continuous(comparison.term), relation=relation)
 
 
 def _texts(names: Node) -> tuple[str, ...]:

@@ -7,11 +7,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from clbf.compiler.ir.goal import Atom
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import lie_derivative
 from clbf.compiler.symbolic.expr import Expr, all_names
+from clbf.compiler.symbolic.piecewise import as_pieces, is_continuous
 from clbf.compiler.symbolic.work_limit import spend
-from clbf.grammar.diagnostics import Span, error
+from clbf.grammar.diagnostics import Span
 
 Condition = Literal["nonzero", "nonnegative", "positive"]
 _SIGNS = {"nonzero": (-1, 1), "nonnegative": (0, 1), "positive": (1,)}
@@ -27,24 +29,45 @@ class Guard:
     operand: Expr
     span: Span = field(compare=False)
     failure: str = field(compare=False)
+    when: tuple[Atom, ...] = ()
+    """It is owed only where these hold."""
+    path: str = ""
+    """The cases of `if` in which it stands, as a part of its goal's name."""
 
     def holds_for(self, constant: Expr) -> bool:
         return ball_arithmetic.sign(constant) in _SIGNS[self.condition]
 
 
-_NO_GUARDS: frozenset[Guard] = frozenset()
+Guards = frozenset[Guard]
+_NO_GUARDS: Guards = frozenset()
 
 
 @dataclass(frozen=True)
 class Term:
     expr: Expr
     states: frozenset[str] = frozenset()
-    """The states that the text mentions, whether or not they cancel."""
-    guards: frozenset[Guard] = frozenset()
-    slope_guards: frozenset[Guard] = frozenset()
+    """The states and the disturbances that the text mentions, whether or not they cancel."""
+    guards: Guards = frozenset()
+    slope_guards: Guards = frozenset()
     """What its derivative needs besides."""
-    kink: Span | None = None
-    """An `abs` that forbids a derivative."""
+    jumps: Guards = frozenset()
+    """Where these hold it is continuous."""
+    kinks: Guards = frozenset()
+    """Where these hold too, so is its derivative."""
+
+    @property
+    def is_smooth(self) -> bool:
+        return not (self.jumps or self.kinks)
+
+    def only_when(self, condition: Atom, step: str) -> "Term":
+        """The term as one case of an `if`, of which nothing is asked in the others."""
+        groups = (self.guards, self.slope_guards, self.jumps, self.kinks)
+        spend(sum(10 + len(guard.when) for group in groups for guard in group))
+        narrowed = (
+            frozenset(replace(g, when=(condition, *g.when), path=step + g.path) for g in group)
+            for group in groups
+        )
+        return Term(self.expr, self.states, *narrowed)
 
 
 def built_from(expr: Expr, operands: Iterable[Term]) -> Term:
@@ -55,11 +78,12 @@ def built_from(expr: Expr, operands: Iterable[Term]) -> Term:
         all_names(term.states for term in terms),
         all_guards(term.guards for term in terms),
         all_guards(term.slope_guards for term in terms),
-        next((term.kink for term in terms if term.kink), None),
+        all_guards(term.jumps for term in terms),
+        all_guards(term.kinks for term in terms),
     )
 
 
-def all_guards(sets: Iterable[frozenset[Guard]]) -> frozenset[Guard]:
+def all_guards(sets: Iterable[Guards]) -> Guards:
     first, *others = set(filter(None, sets)) or [_NO_GUARDS]
     if not others:
         return first
@@ -67,16 +91,20 @@ def all_guards(sets: Iterable[frozenset[Guard]]) -> frozenset[Guard]:
     return first.union(*others)
 
 
+def continuous(term: Term) -> Term:
+    """The term where it may not jump: unless its cases join up, it is defined only off surfaces."""
+    if not term.jumps or is_continuous(term.expr):
+        return term
+    return replace(term, guards=all_guards([term.guards, term.jumps]))
+
+
 def dot(term: Term, dynamics: Mapping[str, Term]) -> Term:
-    """The derivative along the dynamics of a term that mentions no input."""
-    if term.kink:
-        raise error(
-            term.kink,
-            "`abs` has no derivative at 0, and this expression is differentiated",
-            "write `-c <= x <= c` for `abs(x) <= c`, or a smooth form such as `sqrt(x^2 + 1e-6)`",
-        )
+    """The derivative along the dynamics of a term that holds no input and no disturbance."""
+    term = continuous(term)
     used = {name: rate for name, rate in dynamics.items() if name in term.states}
-    rate = lie_derivative(term.expr, {name: rate.expr for name, rate in used.items()})
+    expr = as_pieces(term.expr) if term.jumps else term.expr
+    rate = lie_derivative(expr, {name: rate.expr for name, rate in used.items()})
     guards = all_guards([term.guards, term.slope_guards])
-    smooth = replace(term, guards=guards, slope_guards=_NO_GUARDS)
-    return built_from(rate, [smooth, *used.values()])
+    jumps = all_guards([term.jumps, term.kinks])
+    own = replace(term, guards=guards, slope_guards=_NO_GUARDS, jumps=jumps)
+    return built_from(rate, [own, *used.values()])

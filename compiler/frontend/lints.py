@@ -58,7 +58,9 @@ def _idle_statements(model: Model) -> Iterator[Diagnostic]:
 
 def _inverted_barrier(model: Model) -> Iterator[Diagnostic]:
     """C should lie within the domain. Here it holds the domain's faces, and not what is inside."""
-    if not model.barrier or model.temperature:
+    if not model.barrier or model.temperature or model.walls != model.domain:
+        return
+    if len(model.barriers) + len(model.lower_barriers) > 1:
         return
     if len(topological([model.barrier.value.expr])) > _MAX_PROBED_SIZE:
         return
@@ -78,7 +80,7 @@ def _inverted_barrier(model: Model) -> Iterator[Diagnostic]:
 
 
 def _inverted_constraints(model: Model) -> Iterator[Diagnostic]:
-    if not model.lyapunov:
+    if not model.lyapunov or model.target:
         return
     statements = (*model.spec.of_kind("safe"), *model.spec.of_kind("cut") * bool(model.temperature))
     links = [link for statement in statements for link in statement.children[0].links()]

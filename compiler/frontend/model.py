@@ -99,6 +99,10 @@ class Model:
     unsafe: tuple[Region, ...] = ()
     lqr_weights: tuple[Weights, Weights] | None = None
     """Q and R of the first `lqr()` in the spec."""
+    moving_faces: tuple[Term, ...] = ()
+    """The faces of the input set that mention a state, with their guards."""
+    surfaces: tuple[Expr, ...] = ()
+    """Each is 0 where a kink or a jump lies. They are in the order of the text."""
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -107,3 +111,8 @@ class Model:
     @property
     def inputs(self) -> tuple[str, ...]:
         return self.input_set.names
+
+    @property
+    def walls(self) -> tuple[Interval, ...]:
+        """The ranges whose ends C must not reach."""
+        return tuple(i for i in self.domain if i.name not in self.assumed | self.periodic)

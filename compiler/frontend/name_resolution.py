@@ -5,7 +5,9 @@ from graphlib import CycleError, TopologicalSorter
 
 from clbf.grammar import suggestions
 from clbf.grammar.diagnostics import MAX_ERRORS, Diagnostic, did_you_mean
-from clbf.grammar.syntax import FUNCTION_NAMES, INPUT_KINDS, Node, Spec
+from clbf.grammar.syntax import CORE_FUNCTIONS, DISTURBANCE_KINDS, INPUT_KINDS, Node, Spec
+
+_DECLARATIONS = ("state", *INPUT_KINDS, *DISTURBANCE_KINDS)
 
 
 class Names:
@@ -18,14 +20,16 @@ class Names:
         self.problems: list[Diagnostic] = []
         self.states: dict[str, Node] = {}
         self.inputs: dict[str, Node] = {}
+        self.disturbances: dict[str, Node] = {}
         self.lets: dict[str, Node] = {}
         self.dynamics: dict[str, Node] = {}
         self.equilibria = spec.of_kind("equilibrium")
+        self._disturbance_sets = spec.of_kind(*DISTURBANCE_KINDS)
         self.ambiguous: set[str] = set()
         """The names that are declared twice."""
         self._excused = excused
         self._declared: dict[str, Node] = {}
-        for statement in spec.of_kind("let", "state", *INPUT_KINDS):
+        for statement in spec.of_kind("let", *_DECLARATIONS):
             target = statement.children[0]
             for name in target.children or (target,):
                 self._declare(name, statement)
@@ -53,6 +57,8 @@ class Names:
             self.ambiguous.add(name.text)
         elif statement.kind == "let":
             self.lets[name.text] = statement
+        elif statement.kind in DISTURBANCE_KINDS:
+            self.disturbances[name.text] = name
         else:
             (self.states if statement.kind == "state" else self.inputs)[name.text] = name
 
@@ -86,18 +92,19 @@ class Names:
                     self._report(
                         node, f"unknown name `{word}`", suggestions.for_name(word, declared)
                     )
-                elif node.kind == "call" and word not in FUNCTION_NAMES:
+                elif node.kind == "call" and word not in (*CORE_FUNCTIONS, "lqr"):
                     hint = suggestions.for_function(word, declared)
                     self._report(node, f"unknown function `{word}`", hint)
                 if len(self.problems) > enough:
                     return
 
     def definition_order(self) -> list[Node]:
-        """The `let`, dynamics and `equilibrium` statements, each after those that it uses.
+        """The `let`, dynamics, `equilibrium` and `disturbance` lines, each after those it uses.
 
         A statement in a circle is reported, and left out.
         """
         statements = [*self.lets.values(), *self.dynamics.values(), *self.equilibria]
+        statements += self._disturbance_sets
         graph = {statement: self._uses(statement) for statement in statements}
         for _ in range(MAX_ERRORS + 1):
             try:
@@ -120,7 +127,7 @@ class Names:
         return [
             *(self.lets[n.text] for n in nodes if n.kind == "name" and n.text in self.lets),
             *(self.dynamics.values() if calls & {"dot", "lqr"} else ()),
-            *(self.equilibria if "lqr" in calls else ()),
+            *(self.equilibria + self._disturbance_sets if "lqr" in calls else ()),
         ]
 
 
@@ -129,7 +136,7 @@ def _expression_nodes(statement: Node) -> Iterator[Node]:
     parts = statement.children
     if statement.kind == "equilibrium":
         parts = tuple(binding.children[1] for binding in parts)
-    elif statement.kind in ("let", "state", "dynamics", "claim", *INPUT_KINDS):
+    elif statement.kind in ("let", "dynamics", "claim", *_DECLARATIONS):
         parts = parts[1:]
     for part in parts:
         yield from part.postorder()
@@ -138,4 +145,6 @@ def _expression_nodes(statement: Node) -> Iterator[Node]:
 def _title(statement: Node) -> str:
     if statement.kind == "equilibrium":
         return "equilibrium"
+    if statement.kind in DISTURBANCE_KINDS:
+        return "disturbance"
     return statement.children[0].text + "'" * (statement.kind == "dynamics")

@@ -106,6 +106,8 @@ class Goal:
     """Whether its first two premises are h <= 1 and h >= 1 - band."""
     hold: Hold | None = None
     """What is demanded in the place of the rows. Those are then 0 < 0, which nothing proves."""
+    hint: str = field(default="", compare=False)
+    """What the user may have meant, if it fails."""
 
     @property
     def states(self) -> tuple[str, ...]:

@@ -62,7 +62,7 @@ def _level(model: Model, state: Sequence[Expr]) -> float:
 
 def choose_band(model: Model, request: Request) -> Choice:
     """A wide band on which `compat` holds. If none is found, a narrow one to report it on."""
-    depth = 1 - _level(model, model.equilibrium.state)
+    depth = 1 if model.target else 1 - _level(model, model.equilibrium.state)
     widest = _WIDEST * (min(depth, 1) if depth > 10 * _NARROWEST else 1)
     narrow = min(_FALLBACK, _round_down(widest, 1))
     (goal,) = obligation(model, "compat", const(narrow)).goals
@@ -120,10 +120,13 @@ def choose_scale(model: Model, band: Expr, request: Request) -> Choice:
         peaks, heights = landscape.climb(starts, 0.1, 40)
         if not room > 1e-300:
             return Choice(None, reason="no α was found: the band is too near 1")
-        if not 1e-300 < room / heights[0] < 1e300:
+        if heights[0] > 0 and 1e-300 < room / heights[0] < 1e300:
+            scale = _round_down(room / heights[0] * _SHAVE, 5)
+        elif model.target:  # V is not positive outside the target, so any α serves.
+            scale = Fraction(1)
+        else:
             return Choice(None, reason="no largest α was found: V is not positive anywhere on C")
-        scale = _round_down(room / heights[0] * _SHAVE, 5)
-        holds, tight = obligation(model, "scale", band, const(scale)).goals
+        holds, *tight = obligation(model, "scale", band, const(scale)).goals
         outcome = Native().decide(holds, request)
         if not isinstance(outcome.evidence, Counterexample):
             return Choice(scale, {holds: outcome} | _tightness(tight, peaks[:, 0]))
@@ -135,6 +138,6 @@ def choose_scale(model: Model, band: Expr, request: Request) -> Choice:
     return Choice(None, reason=f"no α was found: {reason}")
 
 
-def _tightness(goal: Goal, peak: Floats) -> dict[Goal, Outcome]:
-    witness = confirm(goal, list(peak))
-    return {goal: Outcome(Verdict.REFUTED, Native().name, witness)} if witness else {}
+def _tightness(goals: Sequence[Goal], peak: Floats) -> dict[Goal, Outcome]:
+    found = {goal: confirm(goal, list(peak)) for goal in goals}
+    return {goal: Outcome(Verdict.REFUTED, Native().name, w) for goal, w in found.items() if w}

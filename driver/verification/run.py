@@ -207,7 +207,10 @@ def _has_meaning(refuted: Part, owed: Obligation, guards: list[Part]) -> bool:
     witness, rule = refuted.outcome.evidence, FarkasCondition(refuted.goal)
     assert isinstance(witness, Counterexample)
     proved = {guard.goal for guard in guards if guard.verdict == Verdict.VERIFIED}
-    return all(guard in proved or rule.respects(witness, guard) for guard in owed.guards)
+    return all(
+        guard in proved or (guard.states == refuted.goal.states and rule.respects(witness, guard))
+        for guard in owed.guards
+    )
 
 
 def _reason(part: Part, several: bool) -> str:

@@ -14,6 +14,7 @@ from spec_texts import PLANT, ROOT, expression, model_of
 
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import affine_parts, gradient, lie_derivative
+from clbf.compiler.symbolic.environment import working_precision
 from clbf.compiler.symbolic.expr import ONE, ZERO, call, const, substitute, topological, var
 from clbf.compiler.symbolic.float_evaluation import Evaluator
 from clbf.compiler.symbolic.printing import number, show, show_all
@@ -57,7 +58,7 @@ def agree(ours, theirs):
 
 @pytest.fixture(autouse=True)
 def _precise_points():
-    with ball_arithmetic.ctx.workprec(ball_arithmetic.PRECISION):
+    with working_precision(ball_arithmetic.PRECISION):
         yield
 
 

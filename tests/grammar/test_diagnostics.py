@@ -69,7 +69,7 @@ FAULTS = [
     ("let a = 1; let b = 2", ";", "may only end a line", "one statement a line"),
     ("\x1b[1mlet a = 1", "\x1b", "colour code", "without colour"),
     ("let a = 1 ＋ 2", "＋", "fullwidth plus sign", "`+`"),
-    (CLAIM + "u >= 0", "u >= 0", "a row is strict", "margin"),
+    (CLAIM + "u == 0", "u == 0", "a row takes", "B <= A <= B"),
     (CLAIM + "u > 0 or u < 0", "or", "no `or`", "one claim for each case"),
     (CLAIM + "u > 0, u < 1", ",", "unexpected", "`and`"),
     (CLAIM + "u: u > 0", "u:", "not a list of variables", "implied"),
@@ -79,17 +79,20 @@ FAULTS = [
     (CLAIM + "2^u < 1", "2^u", "in an exponent", "f(x) + g(x)*u"),
     (CLAIM + "sin(u) < 1", "sin(u)", "inside `sin`", "f(x) + g(x)*u"),
     (CLAIM + "dot(dot(y)) < 1", "dot(dot(y))", "has no dynamics", "make `u` a state"),
-    (CLAIM + "dot(abs(x)) < 1", "abs(x)", "no derivative", "sqrt(x^2"),
     ("claim c: forall u > 0 exists x > 0", "u > 0", "cannot depend on the input", ""),
     ("claim cbf: forall exists u > 0", "cbf", "already an obligation", "rename"),
-    ("safe abs(x) <= 1\nbarrier softmax(5)", "abs(x)", "no derivative", "-c <= x <= c"),
     ("safe |x| <= 1", "|", "bars", "`abs(x)`"),
     ("safe x < 1", "x < 1", "takes `<=` or `>=`", "margin"),
     ("safe x", "safe x", "a comparison must follow", ">= 0"),
     ("safe x in [0, 1]", "in", "only a declaration", "LO <= x <= HI"),
     ("barrier 1 - x^2", "1 - x^2", "no comparison", "`barrier 1 - x^2 >= 0`"),
     ("barrier softmax(0)", "0", "must be positive", ""),
-    ("barrier x <= 1\nbarrier softmax(1)", "barrier softmax(1)", "one `barrier`", "line 5"),
+    (
+        "barrier x <= 1\nbarrier softmax(1)",
+        "barrier softmax(1)",
+        "one `barrier`",
+        "`safe` or `cut`",
+    ),
     ("lyapunov V = x^2", "=", "takes no `=`", "`let V = ...`"),
     ("lyapunov u", "u", "cannot depend on the input", ""),
     ("band 1", "1", "between 0 and 1", ""),
@@ -99,7 +102,7 @@ FAULTS = [
     ("input w in [0, 1/0]", "0", "division by zero", ""),
     ("input w in ball(-1)", "-1", "must be positive", ""),
     ("input w where w < 1", "w < 1", "closed", "`=`"),
-    ("input w where w <= x", "w <= x", "only this line's inputs", ""),
+    ("input w where w <= u", "w <= u", "only this line's inputs", ""),
     ("input w where 1 <= w <= 0", "1 <= w <= 0", "no input meets", ""),
     ("input w where 1 <= w <= 1 - 1e-30", "1 <= w <= 1 - 1e-30", "no input meets", ""),
     ("input w where pi <= w <= 3", "pi <= w <= 3", "no input meets", ""),
@@ -145,7 +148,7 @@ def test_a_long_line_is_cut_around_the_fault():
 )
 def test_an_equilibrium_must_be_a_rest_point(point, cause, mend):
     plant = PLANT.replace("y' = u", "y' = sin(x) + u").replace("[-2, 2]", "[-4, 4]")
-    (found,) = errors(plant + V + f"equilibrium x = {point}")
+    (found,) = errors(plant + V + f"equilibrium x = {point}, u = 0")
     assert (found.span.line, found.span.text) == (4, "sin(x) + u")
     assert cause in found.message
     assert mend in found.hint

@@ -11,7 +11,6 @@ from scipy import special
 from spec_texts import ROOT
 
 import clbf
-from clbf.grammar import expansion
 from clbf.grammar.expansion import expand
 from clbf.grammar.parser import override, parse, parse_file
 from clbf.grammar.syntax import CORE_FUNCTIONS
@@ -24,11 +23,6 @@ CORE = {
     "max": max,
     "if": lambda condition, a, b: a if condition else b,
 }
-
-
-@pytest.fixture(autouse=True)
-def every_statement(monkeypatch):
-    monkeypatch.setattr(expansion, "UNSUPPORTED", set())
 
 
 def core_of(text):

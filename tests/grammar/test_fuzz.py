@@ -12,8 +12,8 @@ import clbf
 from clbf.compiler.obligations import obligation, obligation_names
 from clbf.compiler.symbolic.expr import ONE
 from clbf.grammar.lexer import STATEMENTS
-from clbf.grammar.syntax import FUNCTION_NAMES
 
+FUNCTION_NAMES = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "atan", "abs", "dot", "lqr")
 SEEDS = range(2 * int(os.environ.get("CLBF_FUZZ", "1")))
 EXAMPLES = [path.read_text("utf-8") for path in sorted((ROOT / "examples").glob("*.clbf"))]
 NUMBERS = ["0", "1", "2", "3", "0.5", "1.5", "pi", "1000", "1e-320", "1e299", "1e999", "(1/3)"]

@@ -1,0 +1,101 @@
+"""Turns a row with kinks, jumps or a seam into smooth rows that apply under conditions."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from clbf.compiler.ir.goal import Atom, Puncture
+from clbf.compiler.ir.sets import Interval
+from clbf.compiler.symbolic.expr import ZERO, Expr, substitute, topological, var
+from clbf.compiler.symbolic.functions import KINKS, SELECTIONS
+from clbf.compiler.symbolic.piecewise import ABOVE, BELOW, ON, on_branch, simplified, surface_of
+from clbf.compiler.symbolic.printing import show
+
+MAX_CASES = 32
+"""A row with more is split no further. What is still whole is enclosed by its hull."""
+_MAX_SHOWN = 12
+"""The nodes of a surface that a label spells out."""
+
+
+class Case(NamedTuple):
+    row: Atom
+    puncture: Puncture | None = None
+    surfaces: tuple[Expr, ...] = ()
+    """Where it may yet be split."""
+
+
+def cases(
+    row: Atom, surfaces: Sequence[Expr], states: Collection[str], puncture: Puncture | None = None
+) -> list[Case]:
+    """Each round splits each case at the first of the surfaces that holds no other."""
+    kinks_too = puncture is not None and puncture.dynamics is None
+    present = {surface for _, surface in _selections(row.expr, kinks_too)}
+    found = [Case(row, puncture, tuple(s for s in surfaces if s in present))]
+    while present and len(found) <= MAX_CASES:
+        finer = [part for case in found for part in _split(case, states, kinks_too)]
+        if finer == found:
+            break
+        found = finer
+    return found
+
+
+def _selections(expr: Expr, kinks_too: bool = False) -> set[tuple[str, Expr]]:
+    wanted = SELECTIONS | KINKS if kinks_too else SELECTIONS
+    nodes = (node for node in topological([expr]) if node.op in wanted)
+    return {("switch" if node.op == "switch" else "piece", surface_of(node)) for node in nodes}
+
+
+def _split(case: Case, states: Collection[str], kinks_too: bool) -> list[Case]:
+    present = _selections(case.row.expr, kinks_too)
+    for surface in case.surfaces:
+        for op in ("piece", "switch"):
+            is_open = (op, surface) in present and surface.variables.issubset(states)
+            if is_open and not _selections(surface):
+                return list(_sides(case, op, surface))
+    return [case]
+
+
+def _sides(case: Case, op: str, surface: Expr) -> Iterator[Case]:
+    row, puncture = case.row, case.puncture
+    roots = [row.expr, *([puncture.lyapunov, *(puncture.dynamics or ())] if puncture else ())]
+    size, name = len(roots), _name(surface, len(row.when))
+    below, on, above = (
+        on_branch([*roots, *case.surfaces], op, surface, branch) for branch in (BELOW, ON, ABOVE)
+    )
+    sides = [(below, Atom(surface, "<=", f"{name} <= 0"))]
+    if on[:size] not in (below[:size], above[:size]):
+        sides.append((on, Atom(surface, "==", f"{name} == 0")))
+    sides.append((above, Atom(-surface, "<=", f"{name} >= 0")))
+    for (expr, *others), condition in sides:
+        if puncture:
+            puncture = Puncture(others[0], puncture.dynamics and tuple(others[1 : size - 1]))
+        part = replace(row, expr=expr, when=(*row.when, condition))
+        yield Case(part, puncture, tuple(others[size - 1 :]))
+
+
+def _name(surface: Expr, depth: int) -> str:
+    return show(surface) if len(topological([surface])) <= _MAX_SHOWN else f"surface {depth + 1}"
+
+
+def across_seam(found: list[Case], seam: Interval, given: Sequence[Atom] = ()) -> list[Case]:
+    """At each end of a periodic range, the rows of the other end apply too, if they differ.
+
+    `given` are the premises that the two ends need not share.
+    """
+    more = []
+    for row, puncture, _ in found:
+        atoms = [row, *row.when, *given]
+        low, high = (
+            [simplified(e) for e in substitute([a.expr for a in atoms], {seam.name: end})]
+            for end in (seam.lo, seam.hi)
+        )
+        for (expr, *conditions), end in ((low, seam.hi), (high, seam.lo)) if low != high else ():
+            label = f"{seam.name} passes from {show(end)} to the other end"
+            when = [
+                Atom(e, "==" if a.relation == "==" else "<=", a.label)
+                for a, e in zip(atoms[1:], conditions, strict=True)
+            ]
+            other = replace(row, expr=expr, when=(Atom(var(seam.name) - end, "==", label), *when))
+            # The argument at the equilibrium says nothing of such a row, and fails for V = 0.
+            more.append(Case(other, puncture and Puncture(ZERO, puncture.dynamics)))
+    return found + more

@@ -1,0 +1,99 @@
+"""Expressions with kinks and jumps: their branches, and whether those join up."""
+
+import math
+from collections.abc import Sequence
+
+from clbf.compiler.symbolic import ball_arithmetic
+from clbf.compiler.symbolic.expr import (
+    PI,
+    ZERO,
+    Expr,
+    call,
+    fold,
+    linear_form,
+    rebuild,
+    topological,
+    var,
+)
+from clbf.compiler.symbolic.functions import KINKS, SELECTIONS
+
+BELOW, ON, ABOVE = 1, 2, -1
+"""The places of the branches among the arguments of a `switch`."""
+
+
+def surface_of(node: Expr) -> Expr:
+    """What is 0 where a kink or a selection passes from one branch to another."""
+    return node.args[0] - node.args[1] if node.op == "max" else node.args[0]
+
+
+def on_branch(roots: Sequence[Expr], op: str, surface: Expr, branch: int) -> list[Expr]:
+    """The roots on one closed side of a surface. With the pieces go the kinks that they are of."""
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == op and node.args[0] is surface:
+            return args[branch]
+        if op == "piece" and node.op in KINKS and surface_of(node) is surface:
+            return args[0] if branch != BELOW else args[1] if node.op == "max" else -args[0]
+        return rebuild(node, args)
+
+    return fold(roots, rule)
+
+
+def as_pieces(expr: Expr) -> Expr:
+    """A continuous expression with a `piece` for each `switch`.
+
+    Its derivative then splits apart from the dynamics, though they may jump on the same surface.
+    """
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        if node.op in SELECTIONS:
+            return call("piece", node.args[0], args[BELOW], args[ABOVE])
+        return rebuild(node, args)
+
+    return fold([expr], rule)[0]
+
+
+def is_continuous(expr: Expr) -> bool:
+    """Whether the branches plainly agree on each surface, whichever the others take."""
+    surfaces = dict.fromkeys(n.args[0] for n in topological([expr]) if n.op in SELECTIONS)
+    return all(_joins_up(expr, surface) for surface in surfaces)
+
+
+def _joins_up(expr: Expr, surface: Expr) -> bool:
+    # Another selection gets an unknown for its condition, as it may change at the very same states.
+    unknowns: dict[Expr, Expr] = {}
+
+    def taking(branch: int) -> Expr:
+        def rule(node: Expr, args: list[Expr]) -> Expr:
+            if node.op in SELECTIONS:
+                if node.args[0] is surface:
+                    return args[branch]
+                args[0] = unknowns.setdefault(args[0], var(f"side {len(unknowns)}"))
+            return rebuild(node, args)
+
+        return fold([expr], rule)[0]
+
+    below, on, above = map(taking, (BELOW, ON, ABOVE))
+    gaps = [on - below, above - below]
+    return any(
+        all(simplified(gap) is ZERO for gap in _replaced(gaps, term, term - surface / weight))
+        for weight, term in linear_form(surface)[1]
+    )
+
+
+def _replaced(roots: Sequence[Expr], old: Expr, new: Expr) -> list[Expr]:
+    return fold(roots, lambda node, args: new if node is old else rebuild(node, args))
+
+
+def simplified(expr: Expr) -> Expr:
+    """The same function, with half turns taken out of angles and 0 for each constant that is 0."""
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        if node.op in ("sin", "cos", "tan"):
+            halves = sum(math.floor(w) for w, term in linear_form(args[0])[1] if term is PI)
+            node = call(node.op, args[0] - halves * PI) * (-1) ** (halves % 2 * (node.op != "tan"))
+        else:
+            node = rebuild(node, args)
+        return node if node.variables or ball_arithmetic.sign(node) != 0 else ZERO
+
+    return fold([expr], rule)[0]
