@@ -8,6 +8,7 @@ from clbf.control.numeric_model import NumericModel
 _DRAWS = 20_000
 _WALKERS = 200
 _SWEEPS = 40
+_NEARLY_ONE = 1 - 1e-6
 
 
 def sample(plant: NumericModel, count: int, seed: int = 0) -> Floats:
@@ -34,14 +35,15 @@ def sample(plant: NumericModel, count: int, seed: int = 0) -> Floats:
 def starts(plant: NumericModel, count: int, seed: int = 0) -> Floats:
     """States of C, of which the first and then every other one is on its boundary."""
     states = sample(plant, count, seed)
-    random, inner = np.random.default_rng([seed, 1]), states[::2].copy()
-    waiting = np.arange(len(inner))
-    # A line may end at a seam or at an assumption. Others are tried, to find h = 1.
-    for _ in range(20):
-        directions = random.normal(size=inner[waiting].shape) * (plant.upper - plant.lower)
-        states[2 * waiting] = to_boundary(plant, inner[waiting], directions)
-        if not len(waiting := waiting[plant.h(states[2 * waiting]) < 1 - 1e-6]):
-            break
+    random, inner = np.random.default_rng([seed, 1]), states[::2]
+    directions = random.normal(size=inner.shape) * (plant.upper - plant.lower)
+    ends = to_boundary(plant, inner, directions)
+    if (missed := plant.h(ends) < _NEARLY_ONE).any():
+        # These lines end at a seam or at an assumption. One to a state with h > 1 crosses h = 1.
+        draws = random.uniform(plant.lower, plant.upper, (_DRAWS, len(plant.lower)))
+        if len(beyond := draws[plant.h(draws) > 1]):
+            ends[missed] = _bisect(plant, inner[missed], random.choice(beyond, missed.sum()))
+    states[::2] = ends
     return states
 
 
@@ -69,7 +71,10 @@ def sampled_scale(plant: NumericModel, band: float) -> float:
 def to_boundary(plant: NumericModel, states: Floats, directions: Floats) -> Floats:
     """For each state of C, a last state of C along its direction, by bisection."""
     spans = np.abs(directions / (plant.upper - plant.lower)).max(axis=-1, keepdims=True)
-    inside, outside = states, states + 2 * directions / spans
+    return _bisect(plant, states, states + 2 * directions / spans)
+
+
+def _bisect(plant: NumericModel, inside: Floats, outside: Floats) -> Floats:
     for _ in range(80):
         middle = (inside + outside) / 2
         within = plant.contains(middle)[:, None]

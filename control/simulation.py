@@ -128,6 +128,7 @@ class _Loop:
         self._origin = np.clip(plant.equilibrium, plant.lower, plant.upper)
         self._tolerances = {"rtol": _TOLERANCE, "atol": 1e-3 * _TOLERANCE * self._widths}
         self._chosen, self._next_choice = np.array(plant.disturbances.centre), 0.0
+        self._reviewed, self._next_review = np.inf, _CROSSINGS * self._scale
         self._times, self._states = [0.0], [np.array(start, dtype=float)]
         self._inputs: list[Floats] = []
         self._disturbances: list[Floats] = []
@@ -182,10 +183,11 @@ class _Loop:
         self._chosen = self._disturber.choose(x, self._input(t, x), stretch)
         return not np.array_equal(before, self._chosen)
 
+    def _has_moved(self, solver: Any) -> bool:
+        return bool(solver.t > self._times[-1] and np.isfinite(solver.y).all())
+
     def _step_to(self, t: float, offset: Floats) -> Ending | None:
         plant, x = self._plant, self._origin + offset
-        if not (np.isfinite(x).all() and t > self._times[-1]):
-            return "stalled"
         self._log_signals()
         self._times.append(t)
         self._states.append(x)
@@ -193,9 +195,19 @@ class _Loop:
             return "uncovered"
         if (np.abs(x - (plant.lower + plant.upper) / 2) > 1.5 * self._widths)[self._walled].any():
             return "escaped"
+        if t >= self._end:
+            return self._arrival() or "elapsed"
         if self._open_ended:
-            return self._arrival() or ("elapsed" if t >= self._end else None)
-        return (self._arrival() or "elapsed") if t >= self._end else None
+            return self._arrival() or ("stalled" if self._has_levelled_off() else None)
+        return None
+
+    def _has_levelled_off(self) -> bool:
+        """Whether W has failed to fall while the time of the run doubled."""
+        if self._times[-1] < self._next_review:
+            return False
+        before, self._reviewed = self._reviewed, self._feedback.value(self._states[-1])
+        self._next_review = 2 * self._times[-1]
+        return bool(before < np.inf and not self._reviewed < (1 - 1e-4) * before)
 
     def _arrival(self) -> Ending | None:
         x = self._plant.wrap(self._states[-1])
@@ -253,7 +265,7 @@ class _Held(_Loop):
             )
             for _ in range(steps):
                 solver.step()
-                if solver.status == "failed":
+                if not self._has_moved(solver):
                     break
                 rows = math.ceil(_ROWS_A_PERIOD * solver.step_size / self.period - 1e-6)
                 times = np.linspace(solver.t_old, solver.t, 1 + max(rows, 1))[1:]
@@ -277,17 +289,18 @@ class _Continuous(_Loop):
         for _ in range(_TURNS):
             before = self._states[-1]
             for method in (LSODA, Radau):
-                if (ending := self._advance(method)) != "stalled":
-                    return "stalled" if self._open_ended and ending == "elapsed" else ending
+                if ending := self._advance(method):
+                    return ending
             if not (self._open_ended and self._has_fallen_since(before)):
                 break
         return "stalled"
 
-    def _advance(self, method: Any) -> Ending:
+    def _advance(self, method: Any) -> Ending | None:
+        """None if the solver can get no further."""
         solver = self._solver(method)
         for step in range(1, _MAX_STEPS):
             solver.step()
-            if solver.status == "failed":
+            if not self._has_moved(solver):
                 break
             if ending := self._step_to(solver.t, solver.y):
                 return ending
@@ -295,7 +308,7 @@ class _Continuous(_Loop):
                 break
             if solver.t >= self._next_choice and self._choose_disturbance(self._stretch()):
                 solver = self._solver(method)
-        return "stalled"
+        return None
 
     def _solver(self, method: Any) -> Any:
         # A filter's input can change at any time, and a long step might pass over that.

@@ -11,9 +11,8 @@ import numpy as np
 from clbf.atomic_write import write_whole
 from clbf.cli.controller_options import Job, job_options, plan, run_options
 from clbf.cli.terminal import EXIT_STATUS, paint
-from clbf.compiler.frontend.model import Model
 from clbf.compiler.symbolic.printing import assignments
-from clbf.control.controller_design import TITLES
+from clbf.control.controller_design import TITLES, ControllerDesign
 from clbf.control.events import NOISE, Event
 from clbf.control.float_sets import clamp
 from clbf.control.trajectory_io import covered, largest_rise, summary, to_csv
@@ -79,7 +78,7 @@ def command(
             facts.append(("period", f"{done[0].period:.6g}, with the input held"))
         if job.model.disturbances.names:
             facts.append(("disturbance", printable(disturbance or "worst")))
-        facts += _facts(job.model, done, stabilizing)
+        facts += _facts(controller._design, done, stabilizing)
         width = max(len(label) for label, _ in facts)
         click.echo("\n".join(f"  {label:{width}}  {text}" for label, text in facts))
     raise click.exceptions.Exit(EXIT_STATUS[result.verdict])
@@ -108,7 +107,11 @@ def _events(label: str, found: Sequence[Event | None], verb: str) -> Iterator[tu
         yield label, f"{who} {done} `{printable(text)}` {when}{others}"
 
 
-def _facts(model: Model, runs: Sequence["Run"], stabilizing: bool) -> Iterator[tuple[str, str]]:
+def _facts(
+    design: ControllerDesign, runs: Sequence["Run"], stabilizing: bool
+) -> Iterator[tuple[str, str]]:
+    model, depth = design.model, np.median(1 - design.plant.h(design.states))
+    noise = NOISE * max(1.0, depth)
     endings = Counter(run.ending for run in runs)
     counts = ", ".join(f"{count} {ending}" for ending, count in endings.most_common())
     yield "runs", f"{counts}, by t = {max(run.time[-1] for run in runs):.4g}"
@@ -116,7 +119,7 @@ def _facts(model: Model, runs: Sequence["Run"], stabilizing: bool) -> Iterator[t
     heights = [run.barrier if model.assumed else run.value for run in runs]
     levels = [v for h, run in zip(heights, runs, strict=True) if len(v := h[covered(run)])]
     outside = len(runs) - sum(values[0] <= 1 for values in levels)
-    left = sum(values[0] <= 1 and values.max() > 1 + NOISE for values in levels)
+    left = sum(values[0] <= 1 and values.max() > 1 + noise for values in levels)
     notes = [f"{outside} started outside C"] * bool(outside) + [f"{left} left C"] * bool(left)
     largest = max(run.barrier[covered(run) | (run.time == 0)].max() for run in runs)
     yield "largest h", f"{largest:.6g} ({', '.join(notes) or 'no run left C'})"

@@ -75,3 +75,97 @@ def excess(model, u):
     """By how much inputs break the constraints of the spec's own input set."""
     constraints = Evaluator(model.input_set.constraints, model.inputs)
     return constraints(np.moveaxis(np.asarray(u), -1, 0)).max(initial=-np.inf)
+
+
+FEATURES = {
+    "corner": """
+        state x, y in [-2, 2] assumed
+        input a, b in ball(2)
+        [x, y]' = [0.5 + a, 0.5 + b]
+        barrier x + 2*y <= 1
+        barrier 2*x + y <= 1
+    """,
+    "high_order": """
+        state x in [-1.5, 1.5]
+        state v in [-3, 3]
+        input a in [-2.5, 2.5]
+        [x, v]' = [v, a]
+        safe -1.001 <= x <= 1.001
+        barrier -1 <= x <= 1 gains [1]
+    """,
+    "kinks": """
+        state x, y in [-2, 2]
+        input a, b in [-3, 3]
+        [x, y]' = [x + y + a, b]
+        barrier abs(x) + abs(y) <= 1
+        lyapunov x^2 + y^2
+        band 0.1
+    """,
+    "kink_in_v": """
+        state x, y in [-2, 2]
+        input a, b in [-3, 3]
+        [x, y]' = [y + a, x + b]
+        barrier x^2 + y^2 <= 1
+        lyapunov abs(x) + 2*abs(y)
+        band 0.1
+    """,
+    "friction": """
+        state x, v in [-2, 2]
+        input u in [-4, 4]
+        [x, v]' = [v, u - sign(v)/2]
+        barrier x^2 + x*v + v^2 <= 1
+    """,
+    "seam": """
+        state x in [-3, 12] assumed
+        state a in [-pi, pi] periodic
+        input u, w in [-1, 1]
+        [x, a]' = [u + 0.5, w]
+        barrier x - a^2/4 <= 1
+    """,
+    "wheel": """
+        state a in [-pi, pi] periodic
+        state w in [-3, 3]
+        input u in [-3, 3]
+        [a, w]' = [w, u + sin(a)]
+        barrier w^2 <= 4
+    """,
+    "moving_faces": """
+        state x, y in [-2, 2]
+        input a, b where -1.5 <= b <= 1.5 and -1 - x <= a + b/4 <= 2 + y
+        [x, y]' = [a + y/4, b]
+        barrier x^2 + y^2 <= 0.64
+        lyapunov x^2 + y^2
+        band 0.1
+    """,
+    "gusts": """
+        state x, y in [-2, 2]
+        input a, b in [-3, 3]
+        disturbance d, e in ball(0.4)
+        disturbance k in [0.8, 1.2]
+        [x, y]' = [y + k*a + d, x + k*b + e]
+        barrier x^2 + 2*y^2 <= 1
+        lyapunov x^2 + y^2
+        band 0.1
+        target x^2 + y^2 <= 0.04
+    """,
+    "worst_inside": """
+        state x in [-2, 2]
+        input u in [-3, 3]
+        disturbance d in [-1, 2]
+        x' = u + x*cos(3*d - 1)*(1 - d/4)
+        barrier x^2 <= 1
+        lyapunov x^2
+        band 0.1
+    """,
+    "car_ahead": """
+        state v, lead in [0, 35] assumed
+        state gap in [0, 150] assumed
+        input a in [-3, 3]
+        disturbance push in [-2, 2]
+        [v, lead, gap]' = [a, push, lead - v]
+        safe gap >= 1.8*v
+        barrier gap - 1.8*v - max(v - lead, 0)^2/1.8 >= 0
+        rate 0.5
+    """,
+}
+"""Each construct that changes a controller."""
