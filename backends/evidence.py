@@ -16,11 +16,16 @@ EXCLUDED, WITNESSED, EQUILIBRIUM = -1, -2, -3
 
 Coordinate: TypeAlias = Fraction | Literal["lo", "hi", "equilibrium"]
 """A number, or a constant of the spec that need not be rational."""
+Grid: TypeAlias = tuple[tuple[Fraction, ...], ...]
+"""For each disturbance in which the rows are not affine, where its range, as [-1, 1], is cut."""
 
 
 @dataclass(frozen=True)
 class ExactProof:
     """The goal holds by exact arithmetic over its whole domain, with no splitting."""
+
+    inputs: tuple[tuple[Fraction, ...], ...] = ()
+    """If the rows need one, the input: u = inputs·(1, x)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +42,10 @@ class TreeProof:
     inputs: Floats
     """For each witnessed leaf (free inputs, 1 + states): u = inputs·(1, ξ), with ξ in [-1, 1]ⁿ."""
     multipliers: Floats
-    """For each witnessed leaf (rows, premises): row - Σ multiplier·premise is negative."""
+    """For each witnessed leaf (rows, premises + conditions): row - Σ multiplier·premise < 0."""
     gain: Floats | None
     """For an equilibrium leaf of a goal with dynamics (free inputs, states): u = u* + gain·z."""
+    grid: Grid = ()
 
     @property
     def leaves(self) -> int:
@@ -57,13 +63,26 @@ class Counterexample:
 
     state: tuple[Coordinate, ...]
     multipliers: tuple[Fraction, ...]
-    """One for each row."""
+    """One for each row, under each of `disturbances` in turn. The rows that count apply."""
     face_multipliers: tuple[Fraction, ...] = ()
     """One for each constraint of each polyhedron of the input set."""
     directions: tuple[tuple[Fraction, ...], ...] = ()
     """Each has an entry for every state, multiplier and face multiplier."""
     unbounded: bool = False
     """Whether it holds even with the inputs of the intervals and the balls set free."""
+    disturbances: tuple[tuple[Coordinate, ...], ...] = ()
+    """Values of all the disturbances. For each input, one of these makes a row fail."""
+
+    def values(self, goal: Goal) -> list[dict[str, Expr]]:
+        """The disturbances, as constants."""
+        owners = [(name, factor) for factor in goal.disturbances.factors for name in factor.names]
+        return [
+            {
+                name: const(value) if isinstance(value, Fraction) else getattr(factor, value)
+                for (name, factor), value in zip(owners, draw, strict=True)
+            }
+            for draw in self.disturbances
+        ]
 
     def point(self, goal: Goal) -> list[Expr]:
         """The state, as constants."""

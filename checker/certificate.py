@@ -46,7 +46,7 @@ def require(condition: object, rule: str, cause: str, place: str = "") -> None:
 
 @dataclass(frozen=True)
 class Exact:
-    """The goal holds by exact arithmetic."""
+    inputs: Matrix = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,7 @@ class Tree:
     inputs: Floats
     multipliers: Floats
     gain: Floats
+    grid: Matrix = ()
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Counterexample:
     face_multipliers: tuple[Fraction, ...]
     directions: Matrix
     unbounded: bool
+    disturbances: tuple[tuple[Fraction | str, ...], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -230,7 +232,8 @@ def _coordinate(value: Any) -> Fraction | str:
 
 def _tree(fields: dict[str, Any], arrays: _Arrays) -> Tree:
     types = {name: "i1" if name == "nodes" else "<f8" for name in ARRAYS}
-    return Tree(*(arrays.next(fields, name, ARRAYS[name], types[name]) for name in ARRAYS))
+    stored = {name: arrays.next(fields, name, ARRAYS[name], types[name]) for name in ARRAYS}
+    return Tree(**stored, grid=_matrix(fields.get("grid", [])))
 
 
 def _counterexample(fields: dict[str, Any], _: _Arrays) -> Counterexample:
@@ -240,6 +243,7 @@ def _counterexample(fields: dict[str, Any], _: _Arrays) -> Counterexample:
         _each(_rational, fields["face_multipliers"]),
         _matrix(fields["directions"]),
         _typed(fields["unbounded"], bool),
+        _each(lambda values: _each(_coordinate, values), fields.get("disturbances", [])),
     )
 
 
@@ -287,7 +291,7 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "exact": Kind(Exact, 1, lambda *_: Exact()),
+    "exact": Kind(Exact, 1, lambda fields, _: Exact(_matrix(fields.get("inputs", [])))),
     "tree": Kind(Tree, 1, _tree),
     "counterexample": Kind(Counterexample, 1, _counterexample),
     "solver": Kind(Solver, 1, _solver),

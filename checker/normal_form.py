@@ -1,11 +1,30 @@
-"""The form of a goal that a tree speaks of: free inputs only, and no logarithm of a softmax."""
+"""The form of a goal that a tree speaks of: rows in the free inputs, with no softmax in them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
+from itertools import pairwise, product
 
 from clbf.checker.arithmetic.ball_arithmetic import is_below_zero, sign
-from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, affine_parts, apply, number, substitute
+from clbf.checker.arithmetic.expr import (
+    ONE,
+    ZERO,
+    Expr,
+    affine_parts,
+    apply,
+    fold,
+    inner,
+    number,
+    substitute,
+    total,
+    variable,
+)
+from clbf.checker.certificate import Matrix, require
 from clbf.checker.frontend.elaborate_statements import Factor
+from clbf.checker.obligations import Atom, Goal
+
+_MAX_CELLS = 1024
 
 
 @dataclass(frozen=True)
@@ -27,9 +46,10 @@ def free_inputs(factors: Sequence[Factor]) -> FreeInputs:
             continue
         limits = list(factor.constraints)
         for i in range(len(factor.faces)):
-            face = limits[i]
-            if -face in limits and (value := _solved(face, factor.names)):
-                limits = substitute([ZERO if f in (face, -face) else f for f in limits], value)
+            face = unit(limits[i])
+            if -face in map(unit, limits) and (value := _solved(face, factor.names)):
+                limits = [ZERO if unit(f) in (face, -face) else f for f in limits]
+                limits = substitute(limits, value)
                 fixed = (
                     dict(zip(fixed, substitute(list(fixed.values()), value), strict=True)) | value
                 )
@@ -40,9 +60,63 @@ def free_inputs(factors: Sequence[Factor]) -> FreeInputs:
 def _solved(face: Expr, names: Sequence[str]) -> dict[str, Expr]:
     for name in names:
         others, (weight,) = affine_parts(face, [name])
-        if sign(weight):
+        if not weight.names and sign(weight):
             return {name: -others / weight}
     return {}
+
+
+def unit(expr: Expr) -> Expr:
+    """The same for all positive rational multiples of an expression."""
+    return expr.scaled(1 / max(map(abs, expr.terms.values()), default=Fraction(1)))
+
+
+def demands(goal: Goal, free: FreeInputs, grid: Matrix) -> tuple[list[Atom], list[str]]:
+    """The rows on each cell of disturbances, then the faces that move; and a cell's coordinates."""
+    rows = substitute([cleared(row.expr) for row in goal.rows], free.fixed)
+    curved: list[str] = []
+    balls: list[Expr] = []
+    for factor in goal.disturbances:
+        lo, hi = factor.ends or (-(factor.radius or ZERO), factor.radius or ZERO)
+        # From here on each disturbance runs over [-1, 1], or the unit ball.
+        spread = {d: (lo + hi + (hi - lo) * variable(d)).scaled(0.5) for d in factor.names}
+        rows = substitute(rows, spread)
+        if _are_affine(rows, {*factor.names, *free.names}):
+            rows = [a + _norm(b) for a, b in (affine_parts(row, factor.names) for row in rows)]
+        else:
+            curved += factor.names
+            balls += [total(variable(d) ** 2 for d in factor.names) - ONE] * bool(factor.radius)
+    grid = grid or ((),) * len(curved)
+    fits = len(grid) == len(curved) and math.prod(len(cuts) + 1 for cuts in grid) <= _MAX_CELLS
+    require(fits, "tree", "the grid does not fit the disturbances, or has too many cells")
+    found = []
+    # In whatever order the cuts are, a path from -1 to 1 passes every point between.
+    for cell in product(*(pairwise([Fraction(-1), *cuts, Fraction(1)]) for cuts in grid)):
+        within = {
+            d: (number(a + b) + number(b - a) * variable(d)).scaled(0.5)
+            for d, (a, b) in zip(curved, cell, strict=True)
+        }
+        inside = [Atom(ball, "<=") for ball in substitute(balls, within)]
+        for row, expr in zip(goal.rows, substitute(rows, within), strict=True):
+            when = (Atom(cleared(c.expr), c.relation) for c in row.when)
+            found.append(Atom(expr, row.relation, (*when, *inside)))
+    moving = [Atom(face, "<=") for face in free.constraints if face.names & {*goal.states}]
+    return found + moving, curved
+
+
+def _are_affine(roots: Sequence[Expr], names: set[str]) -> bool:
+    def degree(node: Expr, below: list[int]) -> int:
+        if node.op == "var":
+            return node.data in names
+        if node.op in ("sum", "mul"):
+            return max(below, default=0) if node.op == "sum" else sum(below)
+        return 2 * any(below)
+
+    return all(found < 2 for found in fold(roots, degree))
+
+
+def _norm(vector: Sequence[Expr]) -> Expr:
+    entries = [entry for entry in vector if entry is not ZERO] or [ZERO]
+    return apply("sqrt", inner(entries, entries)) if entries[1:] else apply("abs", entries[0])
 
 
 def cleared(expr: Expr) -> Expr:

@@ -32,7 +32,7 @@ Submit = Callable[[tree.Task], Future[Invalid | None]]
 _BUNDLE = 6
 """Batches that are sent together, since one is done about as soon as it has been sent."""
 _RULES: dict[type, Callable[[System, Goal, Any], Iterable[tree.Task] | None]] = {
-    Exact: lambda system, goal, _: exact.check(goal),
+    Exact: lambda system, goal, proof: exact.check(goal, proof),
     Tree: tree.check,
     Counterexample: lambda system, goal, witness: counterexample.check(goal, system.rest, witness),
     Solver: lambda system, goal, word: require(word.queries, "solver", "it names no query"),
@@ -133,8 +133,6 @@ def _check(system: System, goal: Goal, certificate: Certificate) -> Iterator[tre
     with _at(goal.name):
         fits = isinstance(evidence, Tubes | Escape) == bool(goal.hold)
         require(fits, "obligations", "`tubes` and `escape` are the evidence for a held input")
-        unknown = "" if goal.hold else " or ".join(sorted(goal.features))
-        require(not unknown, "obligations", f"no rule takes a goal with {unknown}")
         yield from _RULES[type(evidence)](system, goal, evidence) or ()
 
 

@@ -2,22 +2,21 @@
 
 import time
 from dataclasses import dataclass
-from functools import cached_property
+from fractions import Fraction
 
 import numpy as np
 
-from clbf.backends.evidence import EXCLUDED, Counterexample
+from clbf.backends.evidence import EXCLUDED, Counterexample, Grid
 from clbf.backends.native.arithmetic import kernel, taylor
 from clbf.backends.native.arithmetic.tape import Tape
 from clbf.backends.native.heuristics.coordinates import Frame
-from clbf.backends.native.heuristics.falsification import Falsifier
+from clbf.backends.native.heuristics.hunt import Hunter
 from clbf.backends.native.heuristics.leaf_inputs import Witnesses, sensitivity
-from clbf.backends.native.heuristics.round_counterexample import Confirmer
-from clbf.backends.native.normal_form import NormalForm
+from clbf.backends.native.normal_form import NormalForm, cells
 from clbf.backends.native.proof_tree import ID, Boxes, Forest
 from clbf.backends.native.rules import leaves
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
-from clbf.compiler.symbolic.expr import var
+from clbf.compiler.symbolic.expr import ZERO, var
 from clbf.compiler.symbolic.float_evaluation import Floats
 
 _WORKING_FLOATS = 1_500_000
@@ -29,6 +28,7 @@ _SWEEPS, _BATCHES = 24, 12
 """A piece ends after so many batches, or after so many full ones."""
 _ROUNDS = 6
 """Of the climb toward a counterexample at the end of a piece."""
+_MAX_CELLS, _NARROWEST_CELL = 256, Fraction(1, 2**20)
 
 
 @dataclass(frozen=True)
@@ -41,38 +41,39 @@ class Subtree:
     counterexample: Counterexample | None = None
     stuck: Floats | None = None
     """A state in a box that is too small to cut."""
+    grid: Grid = ()
+    """A finer one, if the cells of the disturbances are what keeps boxes open."""
 
 
 class BranchAndBound:
-    def __init__(self, normal: NormalForm, frame: Frame) -> None:
+    def __init__(self, normal: NormalForm, frame: Frame, grid: Grid = ()) -> None:
         # Once glibc has freed a block this large it keeps smaller ones, where it would map and
         # unmap every temporary array. That saves a sixth of the time of a small proof.
         np.empty(2 * _WORKING_FLOATS)
-        goal = normal.goal
-        self.normal, self.frame = normal, frame
-        self._basis = taylor.basis(len(goal.domain))
+        goal, n, k = normal.goal, len(normal.goal.domain), len(normal.disturbances)
+        self.frame, self.grid = frame, grid or ((),) * k
+        ends = np.array(cells(self.grid), dtype=float).T
+        self.hunter = Hunter(normal, frame.shape, np.hstack([ends.mean(0), *ends]) if k else None)
+        self.normal = normal = normal.on_cells(self.grid)
+        self._basis = taylor.basis(n + k)
         states = [var(name) for name in goal.states] if frame.rotated else []
-        self._tape = Tape(
-            [*normal.roots, *states], goal.states, goal.equilibrium.state, frame.matrix
-        )
-        ends = [(float_bounds(i.lo)[0], float_bounds(i.hi)[1]) for i in goal.domain]
-        self._domain = np.array(ends).T[:, : len(states), None]
+        matrix = np.eye(n + k)
+        matrix[:n, :n] = frame.matrix
+        names, origin = goal.states + normal.disturbances, goal.equilibrium.state + (ZERO,) * k
+        self._tape = Tape([*normal.roots, *states], names, origin, matrix)
+        ends = np.array([(float_bounds(i.lo)[0], float_bounds(i.hi)[1]) for i in goal.domain])
+        self._domain = ends.T[:, : len(states), None]
         self._equalities = np.array([p.relation == "==" for p in normal.premises], dtype=bool)
-        self._witnesses = Witnesses(self._basis, normal.controls, self._equalities)
+        self._witnesses = Witnesses(self._basis, normal)
         self._units = (frame.core[1] - frame.core[0])[:, None]
-        used = frozenset().union(*(root.variables for root in normal.roots))
+        used = frozenset().union(*(root.variables for root in normal.roots)) & {*goal.states}
         self._relevant = np.array(
             [[frame.rotated or name in used or not used] for name in goal.states]
         )
-        self.landscape = Falsifier(normal, frame.shape)
         self.batch = int(np.clip(_WORKING_FLOATS // self._tape.floats_per_box, 8, 2048))
 
-    @cached_property
-    def _confirmer(self) -> Confirmer:
-        return Confirmer(self.normal, self.landscape)
-
     def state(self, z: Floats) -> Floats:
-        return self.landscape.origin + self.frame.matrix @ z
+        return self.hunter.landscape.origin + self.frame.matrix @ z
 
     @np.errstate(all="ignore")
     def explore(self, given: Boxes, seconds: float, first: bool = False) -> Subtree:
@@ -88,6 +89,9 @@ class BranchAndBound:
                 failed, worth, points, violation = self._sweep(forest, batch)
             last = sweep == _SWEEPS or tried >= _BATCHES * self.batch
             if len(failed):
+                if sweep % 4 == 0 and (grid := self._finer_grid(points, failed)):
+                    found = self._hunt(points, failed, _ROUNDS)
+                    return Subtree(forest, stack + failed, tried, found, grid=grid)
                 halves = self._cut(forest, failed, worth, min(_FEW, self.batch) - len(stack))
                 if halves is None:
                     found = self._hunt(points, failed, _ROUNDS)
@@ -101,41 +105,70 @@ class BranchAndBound:
                 break
         return Subtree(forest, stack, tried)
 
+    def _models(self, lo: Floats, hi: Floats) -> Floats:
+        cell = np.ones((len(self.grid), lo.shape[1]))
+        return self._tape(np.r_[lo, -cell], np.r_[hi, cell])
+
     def _sweep(self, forest: Forest, boxes: Boxes) -> tuple[Boxes, Floats, Floats, float]:
         """Closes what it can. Returns the rest, worst last, with their best cuts and points.
 
         The number is the worst violation at such a point, in units of a row's variation on its box.
         """
-        over, normal = self._basis, self.normal
-        models = self._tape(boxes.lo, boxes.hi)
-        count, end = len(normal.premises), len(normal.roots)
-        gone = leaves.excluded(over, models[:count], self._equalities)
-        states = models[end:]
+        over, normal, n = self._basis, self.normal, len(boxes.lo)
+        roots = self._models(boxes.lo, boxes.hi)
+        end = len(roots) - self._domain.shape[1]
+        gone = leaves.excluded(over, roots[: len(normal.premises)], self._equalities)
+        states = roots[end:]
         gone |= (
             (states[:, taylor.HI] < self._domain[0]) | (states[:, taylor.LO] > self._domain[1])
         ).any(0)
         forest.closed.append((boxes.ids[gone], EXCLUDED))
-        boxes, models = boxes[~gone], models[:end].compress(~gone, axis=2)
+        boxes = boxes[~gone]
         if not len(boxes):
             return boxes, boxes.lo, boxes.lo, 0.0
-        premises, rows = (
-            models[:count],
-            models[count:].reshape(len(normal.rows), -1, *models.shape[1:]),
-        )
+        models = self._witnesses.arrange(roots[:end].compress(~gone, axis=2))
         widths = (boxes.hi - boxes.lo) / self._units * self._relevant
-        attempt, point, violation = self._witnesses.find(premises, rows, widths.max(0))
+        attempt, point, violation = self._witnesses.find(models, widths.max(0))
         closed = attempt.excess < 0
-        multipliers = attempt.multipliers[list(normal.row_of)]
         witness = (
-            np.moveaxis(a.compress(closed, axis=2), 2, 0) for a in (attempt.inputs, multipliers)
+            np.moveaxis(a.compress(closed, axis=2), 2, 0)
+            for a in (attempt.inputs[:, : 1 + n], attempt.multipliers[list(normal.row_of)])
         )
         forest.witnessed.append((boxes.ids[closed], next(witness), next(witness)))
-        worth = sensitivity(over, attempt, premises, widths)
-        points = (boxes.lo + boxes.hi + point * (boxes.hi - boxes.lo)) / 2
+        worth = sensitivity(over, attempt, models, widths)
+        points = (boxes.lo + boxes.hi + point[:n] * (boxes.hi - boxes.lo)) / 2
         failed = np.nonzero(~closed)[0]
         violation = np.fmax(violation[failed], -np.inf)
-        failed = failed[np.argsort(violation, kind="stable")]
+        order = np.argsort(violation, kind="stable")
+        failed = failed[order]
         return boxes[failed], worth[:, failed], points[:, failed], violation.max(initial=0)
+
+    def _finer_grid(self, points: Floats, boxes: Boxes) -> Grid:
+        """Halves the cells that use up half the margin of a single state, if there are any."""
+        if not self.grid:
+            return ()
+        sizes = ((boxes.hi - boxes.lo) / self._units).max(0)
+        x = self.hunter.suspects(self.state(points), sizes) - self.hunter.landscape.origin
+        if not x.size:
+            return ()
+        z, size = np.linalg.solve(self.frame.matrix, x), max(sizes.min() * 2.0**-14, 1e-13)
+        roots = self._models(z - size * self._units, z + size * self._units)
+        models = self._witnesses.arrange(roots[: len(roots) - self._domain.shape[1]])
+        attempt, _, violation = self._witnesses.find(models, np.full(z.shape[1], size))
+        blamed = attempt.bounds > np.minimum(violation / 2, 0)
+        count, grid = len(self.normal.goal.rows), [set(cuts) for cuts in self.grid]
+        slopes = np.abs(self._basis.matrix(models.rows[:, :, taylor.CENTRE :].sum(1))).sum(2)
+        for i, cell in enumerate(cells(self.grid)):
+            rows = list(self.normal.row_of[i * count : (i + 1) * count])
+            if blamed[rows].any():
+                shares = (slopes[rows, len(z) : -1] * blamed[rows, None]).sum((0, 2))
+                widths = np.array([float(b - a) for a, b in cell])
+                axis = int((np.nan_to_num(shares / shares.max()) * widths + widths / 4).argmax())
+                grid[axis] |= (
+                    {sum(cell[axis]) / Fraction(2)} if widths[axis] > _NARROWEST_CELL else set()
+                )
+        finer = tuple(tuple(sorted(cuts)) for cuts in grid)
+        return finer if finer != self.grid and len(cells(finer)) <= _MAX_CELLS else ()
 
     def _cut(self, forest: Forest, boxes: Boxes, worth: Floats, wanted: int) -> Boxes | None:
         """The halves of the boxes, cut again while they are few. None if one is too small."""
@@ -153,20 +186,5 @@ class BranchAndBound:
         return boxes
 
     def _hunt(self, points: Floats, boxes: Boxes, rounds: int) -> Counterexample | None:
-        x, scores = self.landscape.score(self.state(points))
-        best = np.argsort(-scores, kind="stable")[:6]
-        steps = ((boxes.hi - boxes.lo) / self._units).max(0)[best]
-        small = steps.min() < 1e-6 or (rounds and not self.normal.controls.bounded)
-        found = self.refute(x[:, best], steps, rounds)
-        # A violation with no volume is never sampled, but lies within rounding of a small box.
-        for z in (points[:, best[:1]], points[:, -1:]) if small else ():
-            found = found or self._confirmer.near(list(self.state(z)[:, 0]))
-        return found
-
-    def refute(self, starts: Floats, steps: Floats | float, rounds: int) -> Counterexample | None:
-        """Climbs from some states, and on to a clear violation if it meets one."""
-        x, scores = self.landscape.climb(starts, steps, rounds, enough=0)
-        if not scores[0] >= 0:
-            return None
-        x = np.c_[self.landscape.climb(x[:, :1], np.max(steps), 8)[0], x[:, scores >= 0][:, :2]]
-        return next(filter(None, (self._confirmer.near(list(state)) for state in x.T)), None)
+        sizes = ((boxes.hi - boxes.lo) / self._units).max(0)
+        return self.hunter.hunt(self.state(points), sizes, rounds)

@@ -13,7 +13,7 @@ from clbf.backends.native.arithmetic import kernel, taylor
 from clbf.backends.native.arithmetic.intervals import Range, down, up
 from clbf.backends.native.arithmetic.tape import Tape
 from clbf.backends.native.assist.equilibrium_split import NATIVE_HELPED, split
-from clbf.backends.native.heuristics.round_counterexample import confirm
+from clbf.backends.native.heuristics.hunt import confirm
 from clbf.backends.native.prover import Native
 from clbf.backends.protocol import Outcome, Request, Verdict
 from clbf.compiler.ir.formula import And, ForallInputs, Formula, expressions

@@ -1,26 +1,22 @@
-"""The argument at the equilibrium, where no amount of splitting would do.
+"""Finds a feedback, and a box around the equilibrium on which the local rule holds with it."""
 
-With x = x* + T·z and u = u* + K·z, on a box around z = 0 the gradient of V is G·z and the closed
-loop is J·z, for some G and J in the interval matrices Hessian·T and f_x·T + f_u·K. So dot(V) is
-zᵀGᵀJz, and V is zᵀTᵀGz/2.
-"""
-
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import islice, product
 
 import numpy as np
 from flint import arb, arb_mat
 
 from clbf.backends.native.heuristics.coordinates import Frame
-from clbf.backends.native.input_set import eliminate_fixed_inputs
+from clbf.backends.native.rules.equilibrium import PRECISION, LocalRule
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic import ball_arithmetic
-from clbf.compiler.symbolic.calculus import gradient, jacobian
+from clbf.compiler.symbolic.calculus import jacobian
 from clbf.compiler.symbolic.environment import working_precision
 from clbf.compiler.symbolic.expr import substitute
-from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 
-_PRECISION = 80
+_DIRECTIONS, _SCENARIOS = 2000, 27
 _SMALLEST = 40
 """The box is at least 2 to the minus this, as a share of the domain."""
 
@@ -44,139 +40,143 @@ def neighbourhood(goal: Goal) -> Floats | None:
 
 
 def analyse(goal: Goal, frame: Frame) -> Local:
-    with working_precision(_PRECISION), np.errstate(all="ignore"):
+    with working_precision(PRECISION), np.errstate(all="ignore"):
         return _Argument(goal, frame).search()
+
+
+@dataclass(frozen=True)
+class _Case:
+    """A row under one disturbance, to leading order in y = (s, 1), where z = units·s."""
+
+    drift: Floats
+    """The form of the row with the input at rest."""
+    effect: Floats
+    """Under u = u* + K·s the form gains effect·K."""
+    escapes: list[Floats]
+    corner: Floats
+    """The direction of V's gradient in s, if that is not 0."""
 
 
 class _Argument:
     def __init__(self, goal: Goal, frame: Frame) -> None:
         assert goal.puncture
-        self._states, self._frame = goal.states, frame.matrix
+        self._goal, self._puncture = goal, goal.puncture
+        self._rule = LocalRule(goal, frame.matrix)
         self._units = (frame.core[1] - frame.core[0]) / 2
-        self._set, fixed = eliminate_fixed_inputs(goal.input_set)
-        self._inputs = self._set.names
-        rest = dict(zip(goal.input_set.names, goal.equilibrium.input, strict=False))
-        self._point = dict(zip(goal.states, goal.equilibrium.state, strict=True))
-        self._point |= {name: rest[name] for name in self._inputs}
-        v, self._flows = goal.puncture.lyapunov, goal.puncture.dynamics is not None
-        slopes = gradient(v, goal.states)
-        field = substitute(goal.puncture.dynamics or (), fixed)
-        self._zeros = [*slopes, *(field if self._flows else [v])]
-        matrices = [*jacobian(slopes, goal.states), *jacobian(field, goal.states + self._inputs)]
-        # V and the dynamics are enclosed too, to show that they are defined on the box.
-        self._roots = [*(entry for row in matrices for entry in row), v, *field]
+        self._shape = frame.shape
+        self._flows = goal.puncture.of_row(0).dynamics is not None
 
     def search(self) -> Local:
-        if any(ball_arithmetic.sign(zero) != 0 for zero in substitute(self._zeros, self._point)):
-            return Local(None, reason="V or its gradient is not exactly 0 at the equilibrium")
-        n = len(self._states)
-        gain = np.zeros((len(self._inputs), n))
-        matrices = self._matrices(gain, np.zeros(n))
-        if matrices is None:
+        cases, n = list(self._cases()), len(self._units)
+        if not all(np.isfinite(case.drift).all() for case in cases):
             return Local(None, reason="V or the dynamics are not smooth at the equilibrium")
-        hessian, field = (_middle(matrix) for matrix in matrices)
-        g = hessian @ self._frame * self._units
-        if self._flows:
-            drift = g.T @ field[:, :n] @ self._frame * self._units
-            gain, form = self._gain(drift + drift.T, g.T @ field[:, n:])
-            reason = "no linear feedback makes dot(V) a negative definite form at the equilibrium"
-            if not all(self._movable()):
-                reason += ", where an input is on the edge of its set; try a rest input inside it"
-        else:
-            form = -(self._frame * self._units).T @ g
-            reason = "the Hessian of V at the equilibrium is not positive definite"
+        gain, margin, direction = self._gain(cases)
+        gain /= self._units
         fails, holds = 0, _SMALLEST
-        if not self._holds(gain, self._units * 2.0**-holds):
-            values, axes = np.linalg.eigh(np.nan_to_num(form, posinf=0, neginf=0))
-            if values[-1] < -1e-9 * np.abs(values).max():
-                reason = "the linearization at the equilibrium holds on too small a box"
-            return Local(None, reason=reason, direction=axes[:, -1] * self._units)
+        if not self._rule.holds(gain, self._units * 2.0**-holds):
+            return Local(
+                None, reason=self._reason(cases, margin), direction=direction[:n] * self._units
+            )
         for trial in (3, 6, 10, 20, *[0] * 5):
             trial = trial or (fails + holds) // 2
             if fails < trial < holds:
-                good = self._holds(gain, self._units * 2.0**-trial)
+                good = self._rule.holds(gain, self._units * 2.0**-trial)
                 fails, holds = (fails, trial) if good else (trial, holds)
         # Half of what was proved, so that a checker with other enclosures has room.
         return Local(self._units * 2.0 ** -(holds + 1), gain if self._flows else None)
 
-    def _gain(self, drift: Floats, effect: Floats) -> tuple[Floats, Floats]:
-        """K = -k·(L_g V)ᵀ, with about the least k that does, and the form of dot(V) under it."""
-        effect = effect * self._movable()
+    def _reason(self, cases: list[_Case], margin: float) -> str:
+        rule, size = self._rule, max((np.abs(case.drift).max() for case in cases), default=0)
+        if margin > 1e-9 * size:
+            return "the linearization at the equilibrium holds on too small a box"
+        if any(case.escapes for case in cases):
+            what = "dot(V) negative under one linear feedback" if self._flows else "V positive"
+            return f"the leading terms at the equilibrium do not make {what} in every case"
+        if any(case.drift[-1].any() or case.drift[:, -1].any() for case in cases):
+            v = self._puncture.of_row(0).lyapunov
+            if rule.is_zero(rule.slopes(v) if self._flows else (v, *rule.slopes(v))):
+                return "V or the dynamics are not smooth at the equilibrium"
+            return "V or its gradient is not exactly 0 at the equilibrium"
+        if not self._flows:
+            return "the Hessian of V at the equilibrium is not positive definite"
+        reason = "no linear feedback makes dot(V) a negative definite form at the equilibrium"
+        edge = ", where an input is on the edge of its set; try a rest input inside it"
+        return reason + edge * (not all(self._movable()))
+
+    def _cases(self) -> Iterator[_Case]:
+        """Those that apply near the equilibrium, for disturbances all over their sets."""
+        rule, goal, names = self._rule, self._goal, self._rule.inputs.names
+        rule.place(np.zeros((len(names), len(self._units))), np.zeros(len(self._units)))
+        scale = np.r_[self._units, 1]
+        grids = ([x.mid(), x.lower(), x.upper()] for x in rule.ranges)
+        for values in islice(product(*grids), _SCENARIOS):
+            for row in range(len(goal.rows)) if rule.disturb(values) else ():
+                escapes = [_middle(m) * np.outer(scale, scale) for m in rule.escapes(row)]
+                if any(m[-1, -1] < 0 for m in escapes):
+                    continue
+                effect, corner = np.zeros((len(scale), len(names))), np.zeros(len(self._units))
+                if self._flows and names:
+                    entries = [e for line in jacobian(rule.field(row), names) for e in line]
+                    at = np.r_[floats(list(rule.point.values())), [float(x) for x in values]]
+                    b = Evaluator(entries, [*rule.point, *goal.disturbances.names])(at)
+                    slopes = rule.vector(rule.slopes(self._puncture.of_row(row).lyapunov))
+                    effect = (_middle(slopes) * scale).T @ b.reshape(-1, len(names))
+                    corner = _middle(slopes)[:, -1] @ self._shape
+                drift = _middle(rule.row_form(row)) * np.outer(scale, scale)
+                yield _Case(drift, effect, escapes, corner / (np.abs(corner).max() or 1.0))
+
+    def _gain(self, cases: list[_Case]) -> tuple[Floats, float, Floats]:
+        """K = -k·(L_g V)ᵀ, with about the least k that does; its margin and its worst direction."""
+        n, m = len(self._units), len(self._rule.inputs.names)
+        if not cases:
+            return np.zeros((m, n)), 1.0, np.ones(n)
+        drifts, effects = np.array([c.drift for c in cases]), np.array([c.effect for c in cases])
+        # Where V has a corner, its pieces tell along which states an input acts.
+        corners = (np.outer(case.corner, case.effect[-1]) for case in cases)
+        effect = np.nan_to_num(effects[:, :n].mean(0) + sum(corners) / len(cases)) * self._movable()
         sizes = np.abs(effect).max(0, initial=0)
-        directions = effect / np.where(sizes > 0, sizes, np.inf)
-        size = np.abs(drift).max() or sizes.max(initial=0) or 1.0
-        factors = np.r_[0, size * 2.0 ** np.arange(-6, 31)]
-        forms = drift - 2 * factors[:, None, None] * (directions @ directions.T)
-        if not np.isfinite(forms).all():
-            return np.zeros_like(effect.T), drift
-        margins = -np.linalg.eigvalsh(forms)[:, -1]
+        direction = (effect / np.where(sizes > 0, sizes, np.inf) / np.where(sizes > 0, sizes, 1)).T
+        size = np.abs(drifts).max() or sizes.max(initial=0) or 1.0
+        gains = -np.r_[0, size * 2.0 ** np.arange(-6, 31)][:, None, None] * direction
+        forms = np.repeat(drifts[None], len(gains), 0)
+        forms[..., :n] += np.nan_to_num(effects @ gains[:, None])
+        forms = np.nan_to_num(forms / 2 + forms.swapaxes(2, 3) / 2, posinf=0, neginf=0)
+        values, axes = np.linalg.eigh(forms[..., :n, :n])
+        margins, worst = -values[..., -1], axes[..., -1]
+        for i, case in enumerate(cases):
+            if case.escapes and not margins[:, i].max() > 0:
+                margins[:, i], worst[:, i] = _on_cone(forms[:, i], case.escapes)
+        least = margins.min(1)
         # With an input for every state the margin has no limit, and a high gain soon saturates.
-        enough = 0.7 * min(margins.max(), size)
-        best = int(np.argmax(margins >= enough)) if enough > 0 else -12
-        gain = -factors[best] * (directions / np.where(sizes > 0, sizes, np.inf)).T / self._units
-        return gain, forms[best]
+        enough = 0.7 * min(least.max(), size)
+        best = int(np.argmax(least >= enough)) if enough > 0 else -12
+        return gains[best], least[best], worst[best, margins[best].argmin()]
 
     def _movable(self) -> list[bool]:
         """An input that rests on the edge of its set cannot follow a linear feedback."""
-        constraints = self._set.constraints
-        values = substitute(constraints, self._point)
+        constraints = self._rule.inputs.constraints
+        values = substitute(constraints, self._rule.point)
         active = [
             c
             for c, value in zip(constraints, values, strict=True)
             if ball_arithmetic.sign(value) != -1
         ]
-        return [not any(name in c.variables for c in active) for name in self._inputs]
+        return [not any(name in c.variables for c in active) for name in self._rule.inputs.names]
 
-    def _box(self, gain: Floats, radii: Floats) -> dict[str, Any]:
-        z = arb_mat([[arb(0, float(r))] for r in radii])
-        offsets = (arb_mat(np.r_[self._frame, gain].tolist()) * z).entries()
-        centres = ball_arithmetic.enclose(list(self._point.values()), precision=_PRECISION)
-        return {name: c + d for name, c, d in zip(self._point, centres, offsets, strict=True)}
 
-    def _matrices(self, gain: Floats, radii: Floats) -> tuple[arb_mat, arb_mat] | None:
-        values = ball_arithmetic.enclose(self._roots, self._box(gain, radii), _PRECISION)
-        if not all(value.is_finite() for value in values):
-            return None
-        n, columns = len(self._states), len(self._point) * self._flows
-        return arb_mat(n, n, values[: n * n]), arb_mat(n, columns, values[n * n :][: n * columns])
-
-    def _holds(self, gain: Floats, radii: Floats) -> bool:
-        matrices = self._matrices(gain, radii)
-        if matrices is None:
-            return False
-        frame = arb_mat(self._frame.tolist())
-        g = matrices[0] * frame
-        if not self._flows:
-            return _is_positive_definite(frame.transpose() * g)
-        loop = matrices[1] * arb_mat(np.r_[self._frame, gain].tolist())
-        return self._is_admissible(gain, radii) and _is_positive_definite(-(g.transpose() * loop))
-
-    def _is_admissible(self, gain: Floats, radii: Floats) -> bool:
-        resting = {
-            name: self._point[name]
-            for name, row in zip(self._inputs, gain, strict=True)
-            if not row.any()
-        }
-        constraints = substitute(self._set.constraints, resting)
-        values = ball_arithmetic.enclose(constraints, self._box(gain, radii), _PRECISION)
-        return all(
-            value < 0 or (not constraint.variables and ball_arithmetic.sign(constraint) in (-1, 0))
-            for constraint, value in zip(constraints, values, strict=True)
-        )
+def _on_cone(forms: Floats, escapes: list[Floats]) -> tuple[Floats, Floats]:
+    """The margin of each form on sampled directions that no escape covers, and the worst one."""
+    n = forms.shape[1] - 1
+    s = np.random.default_rng(0).standard_normal((n, _DIRECTIONS))
+    y = np.r_[s / np.linalg.norm(s, axis=0), np.ones((1, _DIRECTIONS))]
+    sides = np.array([(y * (m @ y)).sum(0) / (np.abs(m).max() or 1.0) for m in escapes])
+    y = y[:, (sides > -0.01).all(0)]
+    if not y.size:
+        return np.full(len(forms), np.inf), np.ones((len(forms), n))
+    values = (y * (forms @ y)).sum(1)
+    return -values.max(1), y[:n, values.argmax(1)].T
 
 
 def _middle(matrix: arb_mat) -> Floats:
-    entries = [float(entry.mid()) for entry in matrix.entries()]
-    return np.array(entries).reshape(matrix.nrows(), matrix.ncols())
-
-
-def _is_positive_definite(matrix: arb_mat) -> bool:
-    """Whether zᵀMz > 0 for every M in the matrix and z ≠ 0: elimination meets positive pivots."""
-    rows = (matrix + matrix.transpose()).tolist()
-    for i, row in enumerate(rows):
-        if not row[i] > 0:
-            return False
-        for j in range(i + 1, len(rows)):
-            factor = row[j] / row[i]
-            rows[j][j:] = [x - factor * y for x, y in zip(rows[j][j:], row[j:], strict=True)]
-    return True
+    entries: list[arb] = matrix.entries()
+    return np.array([float(x.mid()) for x in entries]).reshape(matrix.nrows(), matrix.ncols())

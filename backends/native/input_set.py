@@ -11,7 +11,7 @@ from clbf.backends.native.polytope_vertices import outline
 from clbf.compiler.ir.sets import Ball, Factor, InputSet, Interval, Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import affine_parts
-from clbf.compiler.symbolic.expr import Expr, substitute
+from clbf.compiler.symbolic.expr import Expr, substitute, unit
 from clbf.compiler.symbolic.float_evaluation import Floats, floats
 
 _INSIDE = 1 - 2.0**-36
@@ -39,18 +39,34 @@ def eliminate_fixed_inputs(input_set: InputSet) -> tuple[InputSet, dict[str, Exp
 def _flatten(polyhedron: Polyhedron, values: dict[str, Expr]) -> Polyhedron:
     names, faces = list(polyhedron.names), list(polyhedron.constraints)
     for i in range(len(faces)):
-        if -faces[i] not in faces:
+        face = unit(faces[i])
+        if -face not in map(unit, faces):
             continue
-        pivots = zip(names, affine_parts(faces[i], names)[1], strict=True)
-        for name, weight in [pivot for pivot in pivots if ball_arithmetic.sign(pivot[1])][:1]:
-            value = {name: -affine_parts(faces[i], [name])[0] / weight}
-            solved = (faces[i], -faces[i])
-            faces = [0 * f if f in solved else substitute([f], value)[0] for f in faces]
+        weights = zip(names, affine_parts(face, names)[1], strict=True)
+        pivots = [(name, w) for name, w in weights if not w.variables and ball_arithmetic.sign(w)]
+        for name, weight in pivots[:1]:
+            value = {name: -affine_parts(face, [name])[0] / weight}
+            faces = [
+                0 * f if unit(f) in (face, -face) else substitute([f], value)[0] for f in faces
+            ]
             values.update(zip(values, substitute(list(values.values()), value), strict=True))
             values.update(value)
             names.remove(name)
     kept = (face for face in faces if face.variables or ball_arithmetic.sign(face) not in (-1, 0))
     return Polyhedron(tuple(names), tuple(kept))
+
+
+def split_moving_faces(input_set: InputSet) -> tuple[InputSet, list[Expr]]:
+    """The set without the faces that depend on the state, and those faces."""
+    factors: list[Factor] = []
+    moving: list[Expr] = []
+    for factor in input_set.factors:
+        if isinstance(factor, Polyhedron):
+            own = [face for face in factor.constraints if face.variables <= {*factor.names}]
+            moving += [face for face in factor.constraints if face not in own]
+            factor = Polyhedron(factor.names, tuple(own))
+        factors.append(factor)
+    return InputSet(tuple(factors)), moving
 
 
 def half_spaces(faces: Sequence[Expr], names: Sequence[str]) -> tuple[Floats, Floats]:

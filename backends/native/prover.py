@@ -9,14 +9,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from clbf.backends.evidence import EQUILIBRIUM, Counterexample, ExactProof, TreeProof
+from clbf.backends.evidence import EQUILIBRIUM, Counterexample, Grid, TreeProof
 from clbf.backends.executors import Shared
 from clbf.backends.native.branch_and_bound import BranchAndBound, Subtree
 from clbf.backends.native.equilibrium import Local, analyse
 from clbf.backends.native.heuristics.coordinates import choose_frame
-from clbf.backends.native.normal_form import normalize
+from clbf.backends.native.heuristics.exact_inputs import exact_proofs
+from clbf.backends.native.normal_form import cells, normalize
 from clbf.backends.native.proof_tree import ID, Boxes, Forest, Ids, peel
-from clbf.backends.native.rules.counterexample import FarkasCondition
+from clbf.backends.native.rules.counterexample import refutes
 from clbf.backends.native.rules.exact import holds_exactly
 from clbf.backends.protocol import Availability, Outcome, Request, Verdict, refusal
 from clbf.compiler.ir.goal import Feature, Goal
@@ -35,7 +36,7 @@ _SHELL = 4.0
 class Native:
     max_boxes: float = math.inf
     """A limit on the work that, unlike a deadline, gives the same answer in every run."""
-    features: ClassVar[frozenset[Feature]] = frozenset([Feature.HOLD])
+    features: ClassVar[frozenset[Feature]] = frozenset(Feature) - {Feature.NETWORKS}
 
     @property
     def name(self) -> str:
@@ -47,7 +48,7 @@ class Native:
         )
 
     def decide(self, goal: Goal, request: Request) -> Outcome:
-        if not goal.hold and (refused := refusal(self, goal)):
+        if refused := refusal(self, goal):
             return refused
         try:
             if goal.hold:
@@ -55,8 +56,8 @@ class Native:
 
                 with np.errstate(all="ignore"):
                     return SampledSearch(goal, request, self.max_boxes, _NAME).decide()
-            if holds_exactly(goal):
-                return Outcome(Verdict.VERIFIED, _NAME, ExactProof())
+            if exact := next((p for p in exact_proofs(goal) if holds_exactly(goal, p)), None):
+                return Outcome(Verdict.VERIFIED, _NAME, exact)
             if all(interval.is_point for interval in goal.domain):
                 return _at_one_point(goal)
             with np.errstate(all="ignore"):
@@ -70,9 +71,11 @@ def _unknown(reason: str) -> Outcome:
 
 
 def _at_one_point(goal: Goal) -> Outcome:
-    witness = Counterexample(tuple("lo" for _ in goal.domain), (Fraction(1),))
-    if FarkasCondition(goal).holds(witness):
-        return Outcome(Verdict.REFUTED, _NAME, witness)
+    for row in goal.rows if not goal.disturbances.factors else ():
+        weights = tuple(Fraction(other is row) for other in goal.rows)
+        witness = Counterexample(tuple("lo" for _ in goal.domain), weights)
+        if refutes(goal, witness):
+            return Outcome(Verdict.REFUTED, _NAME, witness)
     return _unknown("its value at the equilibrium is undefined, or its sign cannot be established")
 
 
@@ -83,11 +86,12 @@ def _explore(search: Shared[BranchAndBound], boxes: Boxes, seconds: float) -> Su
 class _Run:
     def __init__(self, goal: Goal, request: Request, max_boxes: float) -> None:
         self._goal, self._request, self._max_boxes = goal, request, max_boxes
-        normal = normalize(goal)
+        normal = self._normal = normalize(goal)
         self._frame = choose_frame(normal)
         if not np.isfinite(self._frame.root).all():
             raise OverflowError("the domain has no bounds in floating point")
         self._search = BranchAndBound(normal, self._frame)
+        self._shared = Shared(self._search)
         self._local = analyse(goal, self._frame) if goal.puncture else Local(None)
         self._forest = Forest(1)
         self._waiting: list[Boxes] = []
@@ -140,16 +144,14 @@ class _Run:
         rays = rays if direction is None else np.c_[direction, rays]
         scales = 0.5 ** np.arange(1, 44, 2)
         z = (np.c_[rays, -rays][:, :, None] * scales).reshape(n, -1)
-        x, scores = search.landscape.score(search.state(z))
-        best = np.argsort(-scores, kind="stable")[:6]
-        return search.refute(x[:, best], np.tile(scales, 2 * rays.shape[1])[best] / 4, 12)
+        return search.hunter.hunt(search.state(z), np.tile(scales, 2 * rays.shape[1]) / 4, 12)
 
     def _explore(self) -> Counterexample | None:
-        search, request = self._search, self._request
+        request = self._request
         seeds = self._seeds()
         # Most goals end in the first piece, which is not worth sending anywhere.
-        piece = search.explore(seeds, request.remaining, first=True) if len(seeds) else None
-        given, chances, shared = seeds, _LAST_CHANCE, Shared(search)
+        piece = self._search.explore(seeds, request.remaining, first=True) if len(seeds) else None
+        given, chances = seeds, _LAST_CHANCE
         while piece and not piece.counterexample:
             self._take(piece, given.ids)
             chances -= bool(self._obstacle)
@@ -158,7 +160,7 @@ class _Run:
             while self._waiting and len(self._running) < 2 * request.executor.workers - 1:
                 # A search that cannot end in a proof spreads out, to find a counterexample.
                 boxes = self._waiting.pop(0 if self._obstacle and chances % 2 else -1)
-                future = request.executor.submit(_explore, shared, boxes, request.remaining)
+                future = request.executor.submit(_explore, self._shared, boxes, request.remaining)
                 self._running.append((boxes, future))
             if not self._running:
                 return None
@@ -167,7 +169,7 @@ class _Run:
             except TimeoutError:
                 return None
             except BrokenExecutor:
-                piece = search.explore(self._running[0][0], request.remaining)
+                piece = self._search.explore(self._running[0][0], request.remaining)
             given = self._running.popleft()[0]
         return piece.counterexample if piece else None
 
@@ -182,8 +184,31 @@ class _Run:
         left = Boxes(numbers[piece.open.ids], piece.open.lo, piece.open.hi)
         size = max(32, min(self._search.batch // 2, (len(left) + 1) // 2))
         self._waiting += [left[start : start + size] for start in range(0, len(left), size)]
+        if piece.grid:
+            self._refine(piece.grid)
         if self._request.progress:
             self._request.progress(self._tried, self._done())
+
+    def _refine(self, grid: Grid) -> None:
+        """Goes on with finer cells. Each takes over the multipliers of the cell that it lies in."""
+        old, count = cells(self._search.grid), len(self._goal.rows)
+        parents = (
+            next(
+                i
+                for i, c in enumerate(old)
+                if all(a <= lo < b for (a, b), (lo, _) in zip(c, cell, strict=True))
+            )
+            for cell in cells(grid)
+        )
+        rows = [parent * count + row for parent in parents for row in range(count)]
+        rows += range(len(old) * count, len(self._search.normal.row_of))
+        self._forest.witnessed = [(i, u, mu[:, rows]) for i, u, mu in self._forest.witnessed]
+        while self._running:
+            boxes, future = self._running.pop()
+            future.cancel()
+            self._waiting.insert(0, boxes)
+        self._search = BranchAndBound(self._normal, self._frame, grid)
+        self._shared = Shared(self._search)
 
     def _open(self) -> list[Boxes]:
         return [*self._waiting, *(boxes for boxes, _ in self._running)]
@@ -204,13 +229,14 @@ class _Run:
         return assignments(dict(zip(self._goal.states, state, strict=True)))
 
     def _blank(self) -> TreeProof:
-        goal, inputs = self._goal, self._search.normal.controls.count
+        goal, normal, grid = self._goal, self._search.normal, self._search.grid
         return TreeProof(
             self._frame.matrix,
             self._frame.root,
             np.zeros(0, dtype=np.int8),
             np.zeros(0),
-            np.zeros((0, inputs, 1 + len(goal.domain))),
-            np.zeros((0, len(goal.rows), len(goal.premises))),
+            np.zeros((0, normal.controls.count, 1 + len(goal.domain))),
+            np.zeros((0, len(normal.row_of), len(goal.premises) + normal.slots.shape[1])),
             self._local.gain,
+            grid if any(grid) else (),
         )

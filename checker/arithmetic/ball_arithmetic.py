@@ -49,6 +49,14 @@ def enclose(
         return fold(roots, rule)
 
 
+def is_continuous(roots: Sequence[Expr], box: Mapping[str, arb]) -> bool:
+    """Whether the roots are defined on the box, and meet no surface of a selection there."""
+    nodes: list[Expr] = []
+    fold(roots, lambda node, _: nodes.append(node))
+    surfaces = enclose([node.args[0] for node in nodes if node.op in SELECTIONS], box)
+    return all(x.is_finite() for x in enclose(roots, box)) and all(c < 0 or c > 0 for c in surfaces)
+
+
 def sign(constant: Expr) -> int | None:
     """-1, 0 or 1. None if the constant is undefined, or too near 0 and not shown to be 0."""
     if (value := constant.rational) is not None:

@@ -27,7 +27,8 @@ def check_shapes(tree: Tree, n: int, inputs: tuple[int, int], multipliers: tuple
     ordered = np.flatnonzero(nodes >= 0) <= 2 * np.arange(splits)
     require(ordered.all(), "cover", "the nodes are not one tree")
     shapes = {"frame": (n, n), "root": (2, n), "cuts": (splits,)}
-    shapes |= {"inputs": (witnessed, *inputs), "multipliers": (witnessed, *multipliers)}
+    if witnessed:
+        shapes |= {"inputs": (witnessed, *inputs), "multipliers": (witnessed, *multipliers)}
     for name in ARRAYS:
         array = getattr(tree, name)
         require(array.shape == shapes.get(name, array.shape), "tree", f"`{name}` has a wrong shape")

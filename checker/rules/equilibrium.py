@@ -1,10 +1,13 @@
 """The rule `equilibrium`: `positive` or `clf` on a box around z = 0, with that point left out.
 
-With x = x* + T·z and u = u* + K·z, the mean value theorem gives ∇V = H·T·z, V = zᵀTᵀHTz/2 and
-f = J·[T; K]·z, each for some H and J within the ranges of the Hessian and the Jacobian.
+Let x = x* + T·z and u = u* + K·z. By the mean value theorem, a vector that is 0 at z = 0 is J·z for
+some J within the range of its Jacobian. Any other lies within its own range. So a row or a
+condition has the sign of yᵀMy, with y = (z, 1), for some M in an interval matrix. All its terms
+have one degree, so only the direction of z matters.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from flint import arb, arb_mat
@@ -13,29 +16,37 @@ from clbf.checker.arithmetic.ball_arithmetic import (
     PRECISION,
     enclose,
     is_below_zero,
+    is_continuous,
     is_positive_definite,
     sign,
 )
 from clbf.checker.arithmetic.environment import working_precision
-from clbf.checker.arithmetic.expr import Expr, gradient, inner, number, substitute, variable
+from clbf.checker.arithmetic.expr import (
+    ZERO,
+    Expr,
+    fold,
+    gradient,
+    inner,
+    number,
+    rebuilt,
+    substitute,
+    variable,
+)
 from clbf.checker.certificate import Floats, Tree, require
 from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.normal_form import FreeInputs
-from clbf.checker.obligations import Goal
+from clbf.checker.obligations import Atom, Goal, Puncture
 
 _RULE = "equilibrium"
+_HALVINGS, _PIECES = 12, 200_000
+"""Of each disturbance and each coordinate of a direction; and in all."""
 
 
+@working_precision(PRECISION)
 def check(system: System, goal: Goal, free: FreeInputs, tree: Tree, radii: Floats) -> None:
     require(goal.punctured, _RULE, "this goal does not leave the equilibrium out")
-    assert system.v
-    v, flows, n = system.v[0].expr, goal.punctured[0].dynamics is not None, len(radii)
-    require(tree.gain.shape == (len(free.names), n), _RULE, "the gain has the wrong shape")
+    require(tree.gain.shape == (len(free.names), len(radii)), _RULE, "the gain has the wrong shape")
     rest = {name: system.rest[name] for name in (*goal.states, *free.names)}
-    slopes = gradient(v, goal.states)
-    field = substitute(system.dynamics, free.fixed) if flows else []
-    zeros = substitute([*slopes, *(field if flows else [v])], rest)
-    require(all(sign(x) == 0 for x in zeros), _RULE, "V, its gradient or the flow is not 0 there")
     law = np.concatenate([tree.frame, tree.gain]).tolist()
     z = {f"z {i}": arb(0, radius) for i, radius in enumerate(radii.tolist())}
     point = {
@@ -46,16 +57,87 @@ def check(system: System, goal: Goal, free: FreeInputs, tree: Tree, radii: Float
         inside = enclose([limit], z)[0] < 0 if limit.names else is_below_zero(limit)
         require(inside, _RULE, "the feedback of this gain leaves the input set")
     box = dict(zip(point, enclose(list(point.values()), z), strict=True))
-    defined = all(value.is_finite() for value in enclose([v, *slopes, *field], box))
-    require(defined, _RULE, "V or the flow is not defined on all of the box")
-    with working_precision(PRECISION):
-        frame = arb_mat(law[:n])
-        left = (_jacobian(slopes, goal.states, box) * frame).transpose()
-        right = -_jacobian(field, list(rest), box) * arb_mat(law) if flows else frame
-        cause = "dot(V) is not negative definite under this gain" if flows else "V is not definite"
-        require(is_positive_definite(left * right), _RULE, cause)
+    near = _Neighbourhood(goal, free, rest, law, box, list(z.values()))
+    ranges = [
+        arb.union(*enclose(f.ends or (-(f.radius or ZERO), f.radius or ZERO)))
+        for f in goal.disturbances
+        for _ in f.names
+    ]
+    for row, case in zip(goal.rows, goal.punctured, strict=True):
+        cause = "dot(V) is not shown to be negative" if case.dynamics else "V is not definite"
+        require(near.everywhere(partial(near.holds, row, case), ranges), _RULE, cause)
 
 
-def _jacobian(rows: Sequence[Expr], names: Sequence[str], box: Mapping[str, arb]) -> arb_mat:
-    entries = [entry for row in rows for entry in gradient(row, names)]
-    return arb_mat(len(rows), len(names), enclose(entries, box))
+class _Neighbourhood:
+    def __init__(
+        self,
+        goal: Goal,
+        free: FreeInputs,
+        rest: Mapping[str, Expr],
+        law: list[list[float]],
+        box: dict[str, arb],
+        z: list[arb],
+    ) -> None:
+        self._goal, self._fixed, self._rest, self._box, self._z = goal, free.fixed, rest, box, z
+        self._law = arb_mat([[*row, 0] for row in law])
+        self._frame = arb_mat(self._law.tolist()[: len(z)])
+        self._pieces: Iterator[int] = iter(range(_PIECES, 0, -1))
+
+    def everywhere(
+        self, holds: Callable[[list[arb]], bool], box: list[arb], depth: int = 0
+    ) -> bool:
+        """Whether a test passes on the box, or on both its halves."""
+        if (done := holds(box)) or depth == _HALVINGS * len(box) or not next(self._pieces, 0):
+            return done
+        i = depth % len(box)
+        halves = (box[i].mid() + box[i].rad() * arb(side, 0.5) for side in (-0.5, 0.5))
+        return all(self.everywhere(holds, [*box[:i], x, *box[i + 1 :]], depth + 1) for x in halves)
+
+    def holds(self, row: Atom, case: Puncture, disturbances: list[arb]) -> bool:
+        goal, z = self._goal, self._z
+        self._box |= zip((d for f in goal.disturbances for d in f.names), disturbances, strict=True)
+        if any(enclose(f.constraints, self._box)[0] > 0 for f in goal.disturbances):
+            return True
+        if case.dynamics is None:
+            form = self._form(-case.lyapunov)
+        else:
+            slopes = self._vector(gradient(case.lyapunov, goal.states))
+            form = slopes.transpose() * self._vector(substitute(case.dynamics, self._fixed))
+        definite = is_positive_definite(-arb_mat([line[:-1] for line in form.tolist()[:-1]]))
+        if definite or not row.when:
+            return definite
+        # Where one of these is negative, the row holds or does not apply.
+        forms = [form, *(self._form(-c.expr) for c in row.when)]
+        forms += [self._form(c.expr) for c in row.when if c.relation == "=="]
+
+        def on_face(i: int, side: int, others: list[arb]) -> bool:
+            y = arb_mat([[x] for x in (*others[:i], side * z[i].rad(), *others[i:], 1)])
+            c, e = y.mid().transpose(), y - y.mid()
+            values = (
+                c * m * y.mid() + (c * (m + m.transpose()) + e.transpose() * m) * e for m in forms
+            )
+            return any(value[0, 0] < 0 for value in values)
+
+        faces = ((i, side) for i in range(len(z)) for side in (-1, 1))
+        return all(self.everywhere(partial(on_face, i, s), z[:i] + z[i + 1 :]) for i, s in faces)
+
+    def _vanishes(self, exprs: Sequence[Expr]) -> bool:
+        """For every disturbance; and whether the mean value theorem holds on the box."""
+
+        def rule(node: Expr, args: list[Expr]) -> Expr:
+            return ZERO if not node.names and sign(node) == 0 else rebuilt(node, args)
+
+        values = fold(substitute(exprs, self._rest), rule, lambda e: e.args if e.names else ())
+        return all(value is ZERO for value in values) and is_continuous(exprs, self._box)
+
+    def _vector(self, exprs: Sequence[Expr]) -> arb_mat:
+        """M, such that the expressions are M·y."""
+        if self._vanishes(exprs):
+            slopes = [slope for expr in exprs for slope in gradient(expr, self._rest)]
+            return arb_mat(len(exprs), len(self._rest), enclose(slopes, self._box)) * self._law
+        return arb_mat([[0] * len(self._z) + [x] for x in enclose(exprs, self._box)])
+
+    def _form(self, expr: Expr) -> arb_mat:
+        if self._vanishes([expr]):
+            return self._vector(gradient(expr, self._goal.states)).transpose() * self._frame
+        return arb_mat([[0]] * len(self._z) + [[1]]) * self._vector([expr])

@@ -1,14 +1,15 @@
 """The rule `exact`: interval arithmetic on rationals, which needs no margin."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
 from clbf.checker.arithmetic.ball_arithmetic import PRECISION, enclose, is_below_zero
 from clbf.checker.arithmetic.environment import working_precision
-from clbf.checker.arithmetic.expr import ONE, Expr, fold, number, substitute
+from clbf.checker.arithmetic.expr import ONE, Expr, fold, inner, number, substitute, variable
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
-from clbf.checker.certificate import require
+from clbf.checker.certificate import Exact, require
 from clbf.checker.obligations import Atom, Goal
 
 Range = tuple[Any, Any]
@@ -17,20 +18,39 @@ _ALL = (-math.inf, math.inf)
 _MAX_BITS, _MAX_MULTIPLIERS = 8192, 8
 
 
-def check(goal: Goal) -> None:
-    """Some premise never holds, or the rows hold whatever the input and there is an input."""
+def check(goal: Goal, proof: Exact) -> None:
+    """Some premise never holds. Or the input meets its constraints, and each row that can apply."""
+    if _is_empty(goal):
+        return
+    names, demands = [u for factor in goal.inputs for u in factor.names], list(goal.rows)
+    if proof.inputs:
+        fits = [len(row) for row in proof.inputs] == [1 + len(goal.domain)] * len(names)
+        require(fits, "exact", "the law of the inputs has a wrong shape")
+        demands += [Atom(c, "<=") for factor in goal.inputs for c in factor.constraints]
+    else:
+        require(not any(f.faces for f in goal.inputs), "exact", "the input set may be empty")
+    terms = [ONE, *map(variable, goal.states)]
+    law = {u: inner(map(number, row), terms) for u, row in zip(names, proof.inputs, strict=False)}
+    for i, row in enumerate(demands, 1):
+        case = replace(goal, premises=[*goal.premises, *row.when])
+        atom = Atom(substitute([row.expr], law)[0], row.relation)
+        holds = atom.expr.names.isdisjoint(names) and _follows(case, atom)
+        cause = f"row {i} does not follow from the domain and a premise"
+        require(holds or (row.when and _is_empty(case)), "exact", cause)
+
+
+def _is_empty(goal: Goal) -> bool:
     denials = [Atom(-p, "<=" if relation == "<" else "<") for p, relation, _ in goal.premises]
     denials += [Atom(p) for p, relation, _ in goal.premises if relation == "=="]
-    if any(_follows(goal, denial) for denial in denials):
-        return
-    require(not any(f.faces for f in goal.inputs), "exact", "the input set may be empty")
-    for i, row in enumerate(goal.rows, 1):
-        holds = row.expr.names <= set(goal.states) and _follows(goal, row)
-        require(holds, "exact", f"row {i} does not follow from the domain and a premise")
+    return any(_follows(goal, denial) for denial in denials)
 
 
 def _follows(goal: Goal, atom: Atom) -> bool:
-    ends = {f.names[0]: f.ends for f in goal.domain if f.ends}
+    ends = {
+        name: f.ends or (-(f.radius or ONE), f.radius or ONE)
+        for f in (*goal.domain, *goal.disturbances)
+        for name in f.names
+    }
     strict = atom.relation == "<"
     if all(lo is hi for lo, hi in ends.values()):
         (value,) = substitute([atom.expr], {x: lo for x, (lo, _) in ends.items()})

@@ -12,7 +12,7 @@ from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import HI, LINEAR, LO, Models
 from clbf.checker.certificate import Floats
 from clbf.checker.normal_form import FreeInputs, cleared
-from clbf.checker.obligations import Goal
+from clbf.checker.obligations import Atom, Goal
 
 _WORKING_FLOATS = 2_000_000
 _MAX_HALVINGS, _SPARE_PIECES = 40, 2000
@@ -22,7 +22,10 @@ Verdicts = dict[str, Any]
 
 
 class Leaves:
-    """Judges one kind of leaf, on which z and the free inputs are affine in ξ."""
+    """Judges one kind of leaf, on which z and the free inputs are affine in ξ.
+
+    The coordinates of a cell of disturbances are further entries of ξ, which no input depends on.
+    """
 
     def __init__(
         self,
@@ -30,7 +33,8 @@ class Leaves:
         rest: Mapping[str, Expr],
         frame: Floats,
         roots: Sequence[Expr],
-        inputs: Sequence[str],
+        inputs: Sequence[str] = (),
+        cell: Sequence[str] = (),
     ) -> None:
         z = [f"z {i}" for i in range(len(frame))]
         states = {
@@ -38,10 +42,10 @@ class Leaves:
             for x, row in zip(goal.states, frame.tolist(), strict=True)
         }
         self.equalities = np.array([p.relation == "==" for p in goal.premises], dtype=bool)
-        self._models = Models(len(z))
+        self._models = Models(len(z) + len(cell))
         roots = substitute([*(cleared(premise.expr) for premise in goal.premises), *roots], states)
         with np.errstate(all="ignore"):
-            self._program = Program(roots, [*z, *inputs], self._models)
+            self._program = Program(roots, [*z, *cell, *inputs], self._models)
         self.batch = min(max(_WORKING_FLOATS // self._program.floats_per_box, 8), 2048)
 
     def _judge(self, premises: Floats, others: Floats, multipliers: Floats) -> Verdicts:
@@ -55,7 +59,10 @@ class Leaves:
 
         A piece of a leaf on which the enclosures are too wide is halved, and keeps the witness.
         """
-        count, n = lo.shape
+        count, n = len(lo), self._models.n
+        more = (0, n - lo.shape[1])
+        lo, hi = (np.pad(x, ((0, 0), more), constant_values=end) for x, end in ((lo, -1), (hi, 1)))
+        inputs = np.pad(inputs, ((0, 0), (0, 0), more))
         box = np.dstack([(lo + hi) / 2, ((hi - lo) / 2)[:, :, None] * np.eye(n)])
         forms = np.concatenate([box, inputs], 1)
         # Each piece is ξ = middle + radius·ξ', in exact floats.
@@ -79,6 +86,14 @@ class Leaves:
                 )
         return None
 
+    def _rules_out(self, atoms: Floats, equalities: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """For each atom and box, whether the atom fails on all of the box."""
+        gone: NDArray[np.bool_] = (atoms[LO] > 0) | ((atoms[HI] < 0) & equalities[:, None])
+        for sign, which in ((-1.0, slice(None)), (1.0, equalities)):
+            weight = np.full((1, 1, 1), sign)
+            gone[which] |= self._models.highest(weight, atoms[:, None, which]) < 0
+        return gone
+
     def _on_pieces(self, forms: Floats, middle: Floats, radius: Floats) -> Floats:
         n, slopes = self._models.n, forms[:, :, 1:]
         centre = forms[:, :, 0] + (slopes * middle[:, None]).sum(2)
@@ -99,32 +114,44 @@ class Excluded(Leaves):
     """No state of the box is in the domain and meets the premises."""
 
     def __init__(self, goal: Goal, rest: Mapping[str, Expr], frame: Floats) -> None:
-        super().__init__(goal, rest, frame, [c for f in goal.domain for c in f.constraints], [])
+        super().__init__(goal, rest, frame, [c for f in goal.domain for c in f.constraints])
 
     def _judge(self, premises: Floats, others: Floats, multipliers: Floats) -> Verdicts:
-        gone = (premises[LO] > 0).any(0) | (others[LO] > 0).any(0)
-        gone |= (premises[HI, self.equalities] < 0).any(0)
-        for sign, which in ((-1.0, premises), (1.0, premises[:, self.equalities])):
-            gone |= (self._models.highest(np.full((1, 1, 1), sign), which[:, None]) < 0).any(0)
-        return {"excluded": gone}
+        gone = self._rules_out(premises, self.equalities).any(0)
+        return {"excluded": gone | (others[LO] > 0).any(0)}
 
 
 class Witnessed(Leaves):
-    """The input is admissible, and each row, or else row - Σ multiplier·premise, is negative."""
+    """The input is admissible, and for each row a condition fails, or the row is negative, or
+    row - Σ multiplier·premise is. Its conditions count as further premises.
+    """
 
     def __init__(
-        self, goal: Goal, rest: Mapping[str, Expr], frame: Floats, free: FreeInputs
+        self,
+        goal: Goal,
+        rest: Mapping[str, Expr],
+        frame: Floats,
+        free: FreeInputs,
+        rows: Sequence[Atom],
+        cell: Sequence[str],
     ) -> None:
-        rows = substitute([cleared(row.expr) for row in goal.rows], free.fixed)
-        parts = (affine_parts(row, free.names) for row in rows)
-        rows = [a + inner(b, map(variable, free.names)) for a, b in parts]
-        super().__init__(goal, rest, frame, [*rows, *free.constraints], free.names)
+        parts = (affine_parts(row.expr, free.names) for row in rows)
+        roots = [a + inner(b, map(variable, free.names)) for a, b in parts]
+        conditions = {c: i for i, c in enumerate(dict.fromkeys(c for r in rows for c in r.when))}
+        self._when = [[conditions[c] for c in row.when] for row in rows]
+        self._surfaces = np.array([c.relation == "==" for c in conditions], dtype=bool)
+        faces = [face for face in free.constraints if not face.names & {*goal.states}]
+        roots += [*(c.expr for c in conditions), *faces]
+        super().__init__(goal, rest, frame, roots, free.names, cell)
 
     def _judge(self, premises: Floats, others: Floats, multipliers: Floats) -> Verdicts:
-        count, rows = multipliers.shape[:2]
-        negative = np.ones(count, dtype=bool)
-        for i in range(rows):
-            weights = np.concatenate([np.ones((1, count)), -multipliers[:, i].T])
-            relaxed = self._models.highest(weights, np.concatenate([others[:, [i]], premises], 1))
-            negative &= (others[HI, i] < 0) | (relaxed < 0)
-        return {"admissible": (others[HI, rows:] <= 0).all(0), "witness": negative}
+        ends = np.cumsum([len(self._when), len(self._surfaces)])
+        rows, conditions, faces = np.split(others, ends, 1)
+        gone, met = self._rules_out(conditions, self._surfaces), rows[HI] < 0
+        for i, when in enumerate(self._when):
+            met[i] |= gone[when].any(0)
+            if (left := np.flatnonzero(~met[i])).size:
+                terms = np.concatenate([rows[:, [i]], premises, conditions[:, when]], 1)[..., left]
+                weights = np.r_[np.ones((1, len(left))), -multipliers[left, i].T][: terms.shape[1]]
+                met[i, left] = self._models.highest(weights, terms) < 0
+        return {"admissible": (faces[HI] <= 0).all(0), "witness": met.all(0)}

@@ -16,8 +16,8 @@ from clbf.checker.certificate import (
     Tree,
 )
 from clbf.checker.frontend.elaborate_statements import System
-from clbf.checker.normal_form import free_inputs
-from clbf.checker.obligations import Goal
+from clbf.checker.normal_form import demands, free_inputs
+from clbf.checker.obligations import Atom, Goal
 from clbf.checker.rules import cover, equilibrium
 from clbf.checker.rules.leaves import Excluded, Leaves, Witnessed
 
@@ -34,14 +34,16 @@ def check(system: System, goal: Goal, tree: Tree) -> Iterator[Task]:
     """The goal holds if this ends, and no task returns a failure."""
     free, nodes = free_inputs(goal.inputs), tree.nodes
     n = len(goal.domain)
-    cover.check_shapes(tree, n, (len(free.names), 1 + n), (len(goal.rows), len(goal.premises)))
-    _check_signs(goal, tree)
+    rows, cell = demands(goal, free, tree.grid)
+    width = len(goal.premises) + max((len(row.when) for row in rows), default=0)
+    cover.check_shapes(tree, n, (len(free.names), 1 + n), (len(rows), width))
     cover.check_root(system, goal, tree)
     judges: dict[int, Leaves] = {}
     if EXCLUDED in nodes:
         judges[EXCLUDED] = Excluded(goal, system.rest, tree.frame)
     if WITNESSED in nodes:
-        judges[WITNESSED] = Witnessed(goal, system.rest, tree.frame, free)
+        _check_signs(goal, rows, tree)
+        judges[WITNESSED] = Witnessed(goal, system.rest, tree.frame, free, rows, cell)
     ranks, radii = np.cumsum(nodes == WITNESSED) - 1, np.zeros(len(goal.domain))
     origin = np.array([float(x) for x in enclose([system.rest[x] for x in goal.states])])
     place = partial(_place, goal.name, goal.states, origin, tree.frame)
@@ -58,13 +60,13 @@ def check(system: System, goal: Goal, tree: Tree) -> Iterator[Task]:
         equilibrium.check(system, goal, free, tree, radii)
 
 
-def _check_signs(goal: Goal, tree: Tree) -> None:
-    nodes = tree.nodes
-    signed = tree.multipliers[:, :, [p.relation != "==" for p in goal.premises]]
-    for leaf in np.flatnonzero(nodes == WITNESSED)[(signed < 0).any((1, 2))]:
-        raise Invalid(
-            "witness", "an inequality has a negative multiplier", f"{goal.name}, node {leaf}"
-        )
+def _check_signs(goal: Goal, rows: list[Atom], tree: Tree) -> None:
+    cause = "an inequality has a negative multiplier"
+    for i, row in enumerate(rows):
+        signed = [j for j, p in enumerate((*goal.premises, *row.when)) if p.relation != "=="]
+        for rank in np.flatnonzero((tree.multipliers[:, i, signed] < 0).any(1)):
+            leaf = np.flatnonzero(tree.nodes == WITNESSED)[rank]
+            raise Invalid("witness", cause, f"{goal.name}, node {leaf}")
 
 
 def _judge(

@@ -7,7 +7,7 @@ from fractions import Fraction
 from flint import arb, fmpq
 
 from clbf.compiler.symbolic.environment import DOUBLE, working_precision
-from clbf.compiler.symbolic.expr import Expr, fold
+from clbf.compiler.symbolic.expr import Expr, fold, topological
 from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 from clbf.compiler.symbolic.zero_test import is_zero
 
@@ -45,6 +45,17 @@ def enclose(
 
     with working_precision(precision):
         return [value if value.is_finite() else arb.nan() for value in fold(roots, rule)]
+
+
+def is_continuous(
+    roots: Sequence[Expr], box: Mapping[str, arb], precision: int = PRECISION
+) -> bool:
+    """Whether the roots are defined on the box, and meet no surface of a selection there."""
+    surfaces = [node.args[0] for node in topological(roots) if node.op in SELECTIONS]
+    values = enclose([*surfaces, *roots], box, precision)
+    return all(x.is_finite() for x in values) and all(
+        c < 0 or c > 0 for c in values[: len(surfaces)]
+    )
 
 
 def _power(base: arb, exponent: int) -> arb:

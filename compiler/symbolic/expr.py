@@ -192,6 +192,14 @@ def factored(expr: Expr) -> tuple[Fraction, Expr]:
     return Fraction(1), expr
 
 
+def unit(expr: Expr) -> Expr:
+    """The same for all positive rational multiples of an expression."""
+    constant, terms = linear_form(expr)
+    return combination(
+        [(1 / (max([abs(constant), *(abs(w) for w, _ in terms)]) or Fraction(1)), expr)]
+    )
+
+
 def _multiply(left: Expr, right: Expr) -> Expr:
     (v, a), (w, b) = factored(left), factored(right)
     if a is ONE or b is ONE:

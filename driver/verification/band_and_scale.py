@@ -15,7 +15,7 @@ import numpy as np
 from clbf.backends.evidence import Counterexample, TreeProof
 from clbf.backends.native.heuristics.coordinates import choose_frame
 from clbf.backends.native.heuristics.falsification import Falsifier
-from clbf.backends.native.heuristics.round_counterexample import confirm
+from clbf.backends.native.heuristics.hunt import confirm
 from clbf.backends.native.normal_form import normalize
 from clbf.backends.native.prover import Native
 from clbf.backends.protocol import Outcome, Request, Verdict

@@ -9,7 +9,7 @@ from functools import partial
 from clbf.backends.evidence import Counterexample, TreeProof
 from clbf.backends.executors import Executor
 from clbf.backends.native.prover import Native
-from clbf.backends.native.rules.counterexample import FarkasCondition
+from clbf.backends.native.rules.counterexample import FarkasCondition, restricted
 from clbf.backends.protocol import Outcome, Request, Verdict, refusal
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.ir.goal import Atom, Goal, GoalKind, Obligation
@@ -204,8 +204,9 @@ class Verification:
 
 def _has_meaning(refuted: Part, owed: Obligation, guards: list[Part]) -> bool:
     """Whether the obligation is defined at its counterexample, though it may not be elsewhere."""
-    witness, rule = refuted.outcome.evidence, FarkasCondition(refuted.goal)
+    witness = refuted.outcome.evidence
     assert isinstance(witness, Counterexample)
+    rule = FarkasCondition(restricted(refuted.goal, witness))
     proved = {guard.goal for guard in guards if guard.verdict == Verdict.VERIFIED}
     return all(
         guard in proved or (guard.states == refuted.goal.states and rule.respects(witness, guard))

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from clbf.backends.native.heuristics.falsification import Falsifier
-from clbf.backends.native.heuristics.round_counterexample import confirm
+from clbf.backends.native.heuristics.hunt import confirm
 from clbf.backends.native.normal_form import normalize
 from clbf.backends.protocol import Outcome, Verdict
 from clbf.compiler.ir.goal import Goal

@@ -10,7 +10,15 @@ from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient, jacobian
 from clbf.compiler.symbolic.environment import working_precision
-from clbf.compiler.symbolic.expr import Expr, const, inner, linear_form, topological
+from clbf.compiler.symbolic.expr import (
+    ZERO,
+    Expr,
+    const,
+    inner,
+    linear_form,
+    substitute,
+    topological,
+)
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 
 
@@ -111,7 +119,8 @@ def _principal_axes(normal: NormalForm, matrix: Floats, origin: Floats) -> Float
 
     The others diagonalize that row, so that completing their squares loses nothing.
     """
-    goal, (drift, *effects) = normal.goal, normal.rows[0]
+    goal = normal.goal
+    drift, *effects = substitute(normal.rows[0], dict.fromkeys(normal.disturbances, ZERO))
     n = len(origin)
     slopes = [e for row in jacobian(effects, goal.states) for e in row]
     normals = Evaluator(slopes, goal.states)(origin).reshape(-1, n) @ matrix

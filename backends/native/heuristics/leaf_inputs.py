@@ -16,8 +16,8 @@ from clbf.backends.native.arithmetic.taylor import (
     TaylorModels,
     size,
 )
-from clbf.backends.native.heuristics.minimax import minimax
-from clbf.backends.native.input_set import FloatInputSet
+from clbf.backends.native.heuristics.minimax import minimax_among
+from clbf.backends.native.normal_form import NormalForm
 from clbf.backends.native.rules import leaves
 from clbf.compiler.symbolic.float_evaluation import Floats
 
@@ -39,6 +39,8 @@ class Attempt:
     """How much each axis adds to that row, (n, boxes)."""
     rough: Floats
     """The remainder of that row."""
+    bounds: Floats
+    """Of every row, in the same units."""
 
     def improve(self, other: "Attempt", boxes: NDArray[np.intp]) -> None:
         better = other.excess < self.excess[boxes]
@@ -46,22 +48,51 @@ class Attempt:
             getattr(self, name)[..., boxes[better]] = values[..., better]
 
 
-class Witnesses:
-    def __init__(
-        self, over: TaylorModels, controls: FloatInputSet, equalities: NDArray[np.bool_]
-    ) -> None:
-        self._over, self._controls, self._equalities = over, controls, equalities
+@dataclass(frozen=True)
+class Models:
+    """Of a normal form on a batch of boxes."""
 
-    def find(
-        self, premises: Floats, rows: Floats, widths: Floats
-    ) -> tuple[Attempt, Floats, Floats]:
+    premises: Floats
+    conditions: Floats
+    """Those of each row, (slots, rows, fields, boxes)."""
+    rows: Floats
+    applies: NDArray[np.bool_]
+    """Where a row's conditions are ruled out, its model is that of -1."""
+
+    def __getitem__(self, boxes: NDArray[np.intp]) -> "Models":
+        return Models(*(array[..., boxes] for array in vars(self).values()))
+
+
+class Witnesses:
+    """The last coordinates of the models are those of a cell of disturbances."""
+
+    def __init__(self, over: TaylorModels, normal: NormalForm) -> None:
+        self._over, self._controls, self._slots = over, normal.controls, normal.slots
+        self._states = len(normal.goal.domain)
+        self._equalities = np.array([p.relation == "==" for p in normal.premises], dtype=bool)
+        self._surfaces = np.array([*(c.relation == "==" for c in normal.conditions), False])
+
+    def arrange(self, roots: Floats) -> Models:
+        """From the models of the normal form's roots."""
+        ends = np.cumsum([len(self._equalities), len(self._surfaces) - 1])
+        premises, conditions, rows = np.split(roots, ends)
+        rows = rows.reshape(len(self._slots), -1, *roots.shape[1:])
+        applies = np.ones((len(rows), roots.shape[2]), dtype=bool)
+        if len(conditions):
+            conditions = np.concatenate([conditions, np.zeros_like(conditions[:1])])
+            applies &= ~leaves.ruled_out(self._over, conditions, self._surfaces)[self._slots].any(1)
+            idle = np.zeros((*rows.shape[1:3], 1))
+            idle[0, [LO, HI, CENTRE]] = -1
+            rows = np.where(applies[:, None, None], rows, idle)
+        return Models(premises, conditions[self._slots.T], rows, applies)
+
+    def find(self, models: Models, widths: Floats) -> tuple[Attempt, Floats, Floats]:
         """The attempts, a point ξ of each box that meets the premises, and the violation there.
 
         `widths` is the size of each box as a share of the domain.
         """
-        over, controls = self._over, self._controls
-        point = self._representative(premises)
-        values = rows[:, :, CENTRE] + (rows[:, :, over.linear] * point).sum(2)
+        over, controls, rows = self._over, self._controls, models.rows
+        point = self._representative(models.premises)
         sizes = size(rows)
         variations = rows[:, :, REMAINDER:CENTRE].sum(2)
         reach = np.ones(len(widths))
@@ -71,29 +102,53 @@ class Witnesses:
                 np.where(ratios < 1e100, ratios, 0).max(0) * _EFFORT / widths**0.5, 1e100
             )
         extent = np.where(np.isinf(controls.scale), reach, controls.scale)
-        units = variations[:, 0] + (variations[:, 1:] * extent).sum(1) + sizes[:, 0] * 1e-9 + TINY
-        units = np.where(units < np.inf, units, sizes[:, 0] + 1)
-        scaled = values / units[:, None]
-        best, weights, violation = minimax(
-            scaled[:, 0], scaled[:, 1:], controls, reach, 3 * len(rows) + controls.count
-        )
+        own = variations[:, 0] + (variations[:, 1:] * extent).sum(1) + sizes[:, 0] * 1e-9 + TINY
+        own = np.where(own < np.inf, own, sizes[:, 0] + 1)
+        # The input is chosen against ever more disturbances, each the worst for the input so far.
+        best, cell = controls.rest, over.n - self._states
+        rows = rows[:0] if cell else rows
+        for tried in range(1, min(cell + 1, 4) + 1):
+            if cell:
+                rows = np.concatenate([rows, self._at_worst(models.rows, point, best)])
+            units, applies = np.tile(own, (tried, 1)), np.tile(models.applies, (tried, 1))
+            scaled = (rows[:, :, CENTRE] + (rows[:, :, over.linear] * point).sum(2)) / units[
+                :, None
+            ]
+            best, weights, violation = minimax_among(
+                scaled[:, 0], scaled[:, 1:], applies, controls, reach, 3
+            )
         inputs = np.zeros((controls.count, 1 + over.n, len(widths)))
         inputs[:, 0] = self._temper(rows, scaled, units, best) if controls.count else best
-        attempt = self._judge(premises, rows, inputs, units)
+        attempt = self._judge(models, inputs, own)
         failed = np.nonzero((attempt.excess >= 0) & (violation < 0))[0]
         if controls.count and len(failed):
-            rows, units = rows[..., failed], units[:, failed]
-            mixture = (weights[:, failed] + 0.1) / units
-            best, weights = best[:, failed], weights[:, failed]
-            inputs = self._feedback(rows, mixture, best)
+            rows, units, best = rows[..., failed], units[:, failed], best[:, failed]
+            weights = weights[:, failed]
+            inputs = self._feedback(rows, (weights + 0.1) * applies[:, failed] / units, best)
             if len(rows) > 1:
-                scaled = rows[:, :, CENTRE : LINEAR + over.n] / units[:, None, None]
-                tracking = self._tracking(
-                    scaled, weights, best, point[:, failed], extent[:, failed]
-                )
+                forms = rows[:, :, CENTRE : LINEAR + over.n] / units[:, None, None]
+                tracking = self._tracking(forms, weights, best, point[:, failed], extent[:, failed])
                 inputs = np.where((weights > 0).sum(0) > 1, tracking, inputs)
-            attempt.improve(self._judge(premises[..., failed], rows, inputs, units), failed)
+            attempt.improve(self._judge(models[failed], inputs, own[:, failed]), failed)
         return attempt, point, violation
+
+    def _at_worst(self, rows: Floats, point: Floats, u: Floats) -> Floats:
+        """The rows to first order in the states, each with the disturbances that raise it most."""
+        over, n = self._over, self._states
+        matrices = over.matrix(rows[:, :, CENTRE:].reshape(-1, over.terms, rows.shape[-1]))
+        matrices = matrices.reshape(*rows.shape[:2], *matrices.shape[1:])
+        closed = matrices[:, 0, n:-1] + (matrices[:, 1:, n:-1] * u[:, None, None]).sum(1)
+        slopes = closed[:, :, -1] + (closed[:, :, :-1] * point).sum(2)
+        bends = np.moveaxis(np.diagonal(closed[:, :, n:-1], 0, 1, 2), 2, 1)
+        worst = np.where(np.abs(slopes) < -bends, -slopes / bends, np.where(slopes < 0, -1.0, 1.0))
+        y = np.concatenate([worst, np.ones_like(worst[:, :1])], 1)[:, None]
+        forms = (matrices[:, :, :, n:] * y[:, :, None]).sum(3)
+        fixed = rows.copy()
+        fixed[:, :, CENTRE] = (forms[:, :, n:] * y).sum(2)
+        fixed[:, :, LINEAR : LINEAR + n] = 2 * forms[:, :, :n]
+        fixed[:, :, LINEAR + n : LINEAR + over.n] = 0
+        fixed[:, :, LINEAR + over.n :] *= (over.right < n)[:, None]
+        return fixed
 
     def _representative(self, premises: Floats) -> Floats:
         point = np.zeros((self._over.n, premises.shape[2]))
@@ -144,23 +199,26 @@ class Witnesses:
         effects = forms[:, 1:, 0] * room * active
         # Least squares on the rows' slopes, damped where an input has little room.
         effects = np.moveaxis(np.nan_to_num(effects, posinf=0, neginf=0), 2, 0)
-        gram = effects @ effects.swapaxes(1, 2)
-        gram += np.eye(len(forms)) * (0.1 + 1e-9 * gram.max((1, 2), keepdims=True))
-        moves = effects.swapaxes(1, 2) @ np.linalg.solve(gram, np.moveaxis(drifts, 2, 0))
+        gram = effects.swapaxes(1, 2) @ effects
+        gram += np.eye(controls.count) * (0.1 + 1e-9 * gram.max((1, 2), keepdims=True))
+        moves = np.linalg.solve(gram, effects.swapaxes(1, 2) @ np.moveaxis(drifts, 2, 0))
         slopes = np.moveaxis(moves, 0, 2) * -room[:, None]
         slopes *= controls.room(best, -(slopes * point).sum(1), slopes)[:, None] * (1 - 2.0**-10)
         slopes = _shorten(slopes, 12)
         return np.concatenate([(best - (slopes * point).sum(1))[:, None], slopes], axis=1)
 
-    def _judge(self, premises: Floats, rows: Floats, inputs: Floats, units: Floats) -> Attempt:
-        over, every = self._over, np.arange(rows.shape[-1])
-        coefficients, remainder, most = leaves.close_loop(over, rows, inputs)
-        multipliers = np.zeros((len(rows), len(premises), len(every)))
-        for i, (premise, equality) in enumerate(zip(premises, self._equalities, strict=True)):
-            if equality or (premise[HI] > 0).any():
-                multipliers[:, i] = self._multiplier(coefficients, premise, equality)
+    def _judge(self, models: Models, inputs: Floats, units: Floats) -> Attempt:
+        over, every = self._over, np.arange(inputs.shape[-1])
+        inputs[:, 1 + self._states :] = 0  # The input does not know the disturbances.
+        coefficients, remainder, most = leaves.close_loop(over, models.rows, inputs)
+        atoms = [*models.premises[:, None], *models.conditions]
+        equalities = [*self._equalities[:, None], *self._surfaces[self._slots.T]]
+        multipliers = np.zeros((len(most), len(atoms), len(every)))
+        for i in [*range(len(models.premises), len(atoms)), *range(len(models.premises))]:
+            if equalities[i].any() or (atoms[i][:, HI] > 0).any():
+                multipliers[:, i] = self._multiplier(coefficients, atoms[i], equalities[i])
                 coefficients, remainder = leaves.relax(
-                    coefficients, remainder, premise, multipliers[:, i]
+                    coefficients, remainder, atoms[i], multipliers[:, i]
                 )
         bounds = leaves.upper_bound(over, coefficients, remainder, most)
         closed = (bounds < 0).all(0) & self._controls.admits(inputs)
@@ -168,18 +226,26 @@ class Witnesses:
         worst = scaled.argmax(0)
         slopes = _by_axis(over, coefficients[worst, :, every].T)
         excess = np.where(closed, -1.0, np.maximum(scaled[worst, every], 0))
-        return Attempt(inputs, multipliers, excess, slopes, remainder[worst, every])
+        return Attempt(inputs, multipliers, excess, slopes, remainder[worst, every], scaled)
 
-    def _multiplier(self, coefficients: Floats, premise: Floats, equality: bool) -> Floats:
-        """The best of the multipliers that cancel a linear coefficient, and 0."""
+    def _multiplier(
+        self, coefficients: Floats, atom: Floats, equality: NDArray[np.bool_]
+    ) -> Floats:
+        """The best of the multipliers that cancel a linear coefficient, and 0.
+
+        The atom has one model, or one for each row.
+        """
         over = self._over
-        linear, normal = coefficients[:, 1 : 1 + over.n], premise[over.linear]
+        linear, normal = coefficients[:, 1 : 1 + over.n], atom[:, over.linear]
         tried = linear / normal
-        tried = np.where((np.abs(tried) < 1e290) & (equality | (tried > 0)), tried, 0)
-        squares = premise[over.quadratic][over.squares]
-        cost = premise[REMAINDER] + (premise[QUADRATIC_SIZE] - np.abs(squares).sum(0) / 2) / 2
-        bounds = np.abs(linear[:, None] - tried[:, :, None] * normal).sum(2)
-        bounds += np.abs(tried) * cost - tried * (premise[CENTRE] + squares.sum(0) / 4)
+        tried = np.where(
+            (np.abs(tried) < 1e290) & (equality[:, None, None] | (tried > 0)), tried, 0
+        )
+        squares = atom[:, over.quadratic][:, over.squares]
+        cost = atom[:, REMAINDER] + (atom[:, QUADRATIC_SIZE] - np.abs(squares).sum(1) / 2) / 2
+        bounds = np.abs(linear[:, None] - tried[:, :, None] * normal[:, None]).sum(2)
+        bounds += np.abs(tried) * cost[:, None]
+        bounds -= tried * (atom[:, CENTRE] + squares.sum(1) / 4)[:, None]
         best = np.take_along_axis(tried, bounds.argmin(1)[:, None], 1)[:, 0]
         return np.where(bounds.min(1) < np.abs(linear).sum(1), _shorten(best, 16), 0)
 
@@ -197,17 +263,19 @@ def _by_axis(over: TaylorModels, coefficients: Floats) -> Floats:
     return result
 
 
-def sensitivity(over: TaylorModels, attempt: Attempt, premises: Floats, widths: Floats) -> Floats:
+def sensitivity(over: TaylorModels, attempt: Attempt, models: Models, widths: Floats) -> Floats:
     """How much a cut across each axis is worth, (n, boxes). `widths` are shares of the domain."""
     widths = widths / widths.max(0)
 
     def shares(slopes: Floats, remainder: Floats) -> Floats:
+        slopes = slopes[: len(widths)]
         total = slopes.sum(0) + remainder + TINY
         parts: Floats = np.where(total < np.inf, (slopes + remainder * widths) / total, widths)
         return parts
 
     worth = shares(attempt.slopes, attempt.rough)
-    for premise in premises:
+    own = models.conditions[:, attempt.bounds.argmax(0), :, np.arange(widths.shape[1])]
+    for premise in (*models.premises, *np.moveaxis(own, 0, 2)):
         crossing = (premise[HI] > 0) & (premise[LO] < 0)
         worth += shares(_by_axis(over, premise[CENTRE:]), premise[REMAINDER]) * crossing / 2
     # No axis may starve, or a box would grow thin for ever without getting small.

@@ -1,9 +1,12 @@
 """The input that makes the largest of several affine rows least, for many problems at once."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from clbf.backends.native.input_set import FloatInputSet
 from clbf.compiler.symbolic.float_evaluation import Floats
+
+_EXCHANGES = 8
 
 
 def minimax(
@@ -57,3 +60,35 @@ def minimax(
         points[leaving[active], :, every[active]] = np.where(slack, 0, u).T[active]
     u = (points * inverse[:, k, None]).sum(0)
     return u, np.maximum(-inverse[worst, :k, every].T, 0), (a + (b * u).sum(1)).max(0) * unit
+
+
+def minimax_among(
+    a: Floats,
+    b: Floats,
+    applies: NDArray[np.bool_],
+    controls: FloatInputSet,
+    reach: Floats,
+    effort: int,
+) -> tuple[Floats, Floats, Floats]:
+    """The same over the rows that apply, with `effort` steps a row. With none, the value is -∞.
+
+    Of many rows a few are taken at a time: those that counted so far, and those that fail most.
+    """
+    (k, count), m = a.shape, controls.count
+    size = min(int(applies.sum(0).max(initial=1)), 2 * m + 4)
+    if size == k and applies.all():
+        return minimax(a, b, controls, reach, effort * k + m)
+    u, weights = controls.rest + np.zeros(count), np.zeros((k, count))
+    a, b = np.where(applies, a, 0), np.where(applies[:, None], b, 0)
+    values = np.where(applies, a + (b * u).sum(1), -np.inf)
+    for _ in range(_EXCHANGES):
+        chosen = np.argsort(-np.where(weights > 0, np.inf, values), 0, kind="stable")[:size]
+        chosen = np.where(np.take_along_axis(applies, chosen, 0), chosen, chosen[0])
+        rows = np.take_along_axis(a, chosen, 0), np.take_along_axis(b, chosen[:, None], 0)
+        u, own, value = minimax(*rows, controls, reach, effort * size + m)
+        weights = np.zeros((k, count))
+        np.add.at(weights, (chosen, np.arange(count)), own)
+        values = np.where(applies, a + (b * u).sum(1), -np.inf)
+        if not (values.max(0) > value + 1e-12).any():
+            break
+    return u, weights * applies, values.max(0)

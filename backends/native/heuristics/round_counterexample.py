@@ -1,4 +1,4 @@
-"""Turns a state at which a goal seems to fail into a counterexample that `farkas` accepts."""
+"""Turns a state at which a goal seems to fail into a counterexample that the rule accepts."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -11,21 +11,15 @@ import numpy as np
 from clbf.backends.evidence import Coordinate, Counterexample
 from clbf.backends.native.heuristics.falsification import Falsifier
 from clbf.backends.native.input_set import half_spaces
-from clbf.backends.native.normal_form import NormalForm, normalize
+from clbf.backends.native.normal_form import NormalForm
 from clbf.backends.native.rules.counterexample import FarkasCondition
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.ir.sets import Polyhedron
 from clbf.compiler.passes.prepare.clear_softmax import clear_softmax
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import affine_parts, jacobian
-from clbf.compiler.symbolic.expr import Expr, substitute
+from clbf.compiler.symbolic.expr import Expr, const, substitute
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats, nearest_float
-
-
-def confirm(goal: Goal, state: Sequence[Fraction | float]) -> Counterexample | None:
-    """A rigorous counterexample at or near the state, if one is found there."""
-    normal = normalize(goal)
-    return Confirmer(normal, Falsifier(normal)).near(state)
 
 
 def _coefficients(goal: Goal) -> Evaluator:
@@ -33,7 +27,9 @@ def _coefficients(goal: Goal) -> Evaluator:
     return Evaluator([e for a, b in parts for e in (a, *b)], goal.states)
 
 
-class Confirmer:
+class Rounding:
+    """For a goal with no conditions and no disturbances."""
+
     def __init__(self, normal: NormalForm, landscape: Falsifier) -> None:
         goal = self._goal = normal.goal
         self._normal, self._landscape = normal, landscape
@@ -96,10 +92,12 @@ class Confirmer:
     def _witnesses(
         self, rule: FarkasCondition, state: tuple[Coordinate, ...], x: Floats
     ) -> Iterator[Counterexample]:
-        weights = self._weights(x)
-        if not np.isfinite(weights).all():
-            return
-        faces = self._face_weights(x, weights)
+        weights, faces = np.zeros(len(self._goal.rows)), self._conflict(x)
+        if faces is None:
+            weights = self._weights(x)
+            if not np.isfinite(weights).all():
+                return
+            faces = self._face_weights(x, weights)
         tried = []
         for limit in (10**3, 10**6, 10**17):
             of_rows, of_faces = (
@@ -118,7 +116,7 @@ class Confirmer:
 
     def _weights(self, x: Floats) -> Floats:
         """The multipliers of the goal's own rows, which the normal form scaled and merged."""
-        view, row_of = self._landscape, list(self._normal.row_of)
+        view, row_of = self._landscape, list(self._normal.row_of[: len(self._goal.rows)])
         point = view.project(x[:, None])[0]
         weights = view.game(point)[1][row_of, 0] * [
             row_of.index(r) == i for i, r in enumerate(row_of)
@@ -127,6 +125,27 @@ class Confirmer:
         weights = weights * np.where(own > 0, cleared / own, 1)
         result: Floats = weights / weights.max()
         return result
+
+    def _faces(self, factor: Polyhedron, x: Floats) -> tuple[Floats, Floats]:
+        state = dict(zip(self._goal.states, map(const, x), strict=True))
+        normals, offsets = half_spaces(substitute(factor.constraints, state), factor.names)
+        return np.nan_to_num(normals), np.nan_to_num(offsets)
+
+    def _conflict(self, x: Floats) -> Floats | None:
+        """Multipliers of the faces which show that there is no input at all, if there is none."""
+        polyhedra = [f for f in self._goal.input_set.factors if isinstance(f, Polyhedron)]
+        for factor in (f for f in polyhedra if f.moves):
+            from scipy.optimize import linprog  # Slow to import.
+
+            normals, offsets = self._faces(factor, x)
+            matrix = np.r_[normals.T, np.ones((1, len(offsets)))]
+            best = linprog(-offsets, A_eq=matrix, b_eq=np.eye(len(matrix))[-1])
+            if best.success and best.fun < 0:
+                own = np.maximum(best.x, 0) / best.x.max()
+                return np.concatenate(
+                    [own if f is factor else [0] * len(f.constraints) for f in polyhedra]
+                )
+        return None
 
     def _face_weights(self, x: Floats, weights: Floats) -> Floats:
         """The ν ≥ 0 with q + Σ ν·n = 0 that makes Σ ν·c largest, or comes nearest to that."""
@@ -137,7 +156,7 @@ class Confirmer:
             if isinstance(factor, Polyhedron) and factor.constraints:
                 from scipy.optimize import linprog, nnls  # Slow to import.
 
-                normals, offsets = half_spaces(factor.constraints, factor.names)
+                normals, offsets = self._faces(factor, x)
                 q = np.nan_to_num(slopes[[inputs.names.index(name) for name in factor.names]])
                 scale = np.abs(q).max() or 1.0
                 best = linprog(-offsets, A_eq=normals.T, b_eq=-q / scale)
@@ -156,7 +175,8 @@ class Confirmer:
             if simple and ball_arithmetic.sign(substitute([premise.expr], point)[0]) == 0:
                 pinned |= premise.expr.variables
         multipliers = {name: point[name].data for name in rule.names[len(goal.states) :]}
-        largest = max(rule.weights, key=multipliers.__getitem__)
+        scaled = rule.weights if any(witness.multipliers) else rule.faces
+        largest = max(scaled, key=multipliers.__getitem__)
         return frozenset({*pinned, largest, *(name for name, w in multipliers.items() if not w)})
 
     def _solve(

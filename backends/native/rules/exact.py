@@ -1,13 +1,16 @@
 """Goals that hold by exact arithmetic alone. Only these can hold with no margin at all."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 from typing import TypeAlias
 
+from clbf.backends.evidence import ExactProof
+from clbf.backends.native.normal_form import ends
 from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.sets import Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
-from clbf.compiler.symbolic.expr import Expr, fold, linear_form, substitute
+from clbf.compiler.symbolic.expr import ONE, Expr, const, fold, inner, linear_form, substitute, var
 from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 
 _End: TypeAlias = Fraction | float
@@ -18,16 +21,32 @@ _EVERYTHING: _Range = (-math.inf, math.inf)
 _MAX_BITS = 4096
 
 
-def holds_exactly(goal: Goal) -> bool:
-    """Whether the negation of some premise follows, or else every row, being free of inputs.
+def holds_exactly(goal: Goal, proof: ExactProof) -> bool:
+    """Whether the negation of some premise follows, or else every row that can apply.
 
-    To follow is to hold on the whole domain, or on the part of it where one premise does.
+    To follow is to hold on the whole domain, or on the part of it where one premise does. A law for
+    the inputs must meet their constraints in that way, too.
     """
-    if any(_follows(goal, denial) for p in goal.premises for denial in denials(p)):
+    if _is_empty(goal):
         return True
-    if any(isinstance(f, Polyhedron) and f.constraints for f in goal.input_set.factors):
-        return False  # That it is not empty would need a witness.
-    return all(row.expr.variables <= {*goal.states} and _follows(goal, row) for row in goal.rows)
+    names, demands = goal.input_set.names, list(goal.rows)
+    if proof.inputs:
+        demands += [Atom(c, "<=") for c in goal.input_set.constraints]
+    elif any(isinstance(f, Polyhedron) and f.constraints for f in goal.input_set.factors):
+        return False  # That it is not empty needs a witness.
+    terms = [ONE, *map(var, goal.states)]
+    law = {u: inner(map(const, row), terms) for u, row in zip(names, proof.inputs, strict=False)}
+    for row in demands:
+        case = replace(goal, premises=goal.premises + row.when)
+        atom = Atom(substitute([row.expr], law)[0], row.relation)
+        holds = atom.expr.variables.isdisjoint(names) and _follows(case, atom)
+        if not (holds or (row.when and _is_empty(case))):
+            return False
+    return True
+
+
+def _is_empty(goal: Goal) -> bool:
+    return any(_follows(goal, denial) for p in goal.premises for denial in denials(p))
 
 
 def denials(premise: Atom) -> list[Atom]:
@@ -39,7 +58,7 @@ def denials(premise: Atom) -> list[Atom]:
 
 def _follows(goal: Goal, row: Atom) -> bool:
     strict = row.relation == "<"
-    if all(interval.is_point for interval in goal.domain):
+    if all(interval.is_point for interval in goal.domain) and not goal.disturbances.factors:
         (value,) = substitute([row.expr], {i.name: i.lo for i in goal.domain})
         return ball_arithmetic.sign(value) in ((-1,) if strict else (-1, 0))
     if _is_negative(goal, row.expr, strict):
@@ -58,6 +77,9 @@ def _follows(goal: Goal, row: Atom) -> bool:
 
 def _is_negative(goal: Goal, expr: Expr, strict: bool) -> bool:
     box = {i.name: (_constant(i.lo)[0], _constant(i.hi)[1]) for i in goal.domain}
+    for factor in goal.disturbances.factors:
+        lo, hi = ends(factor)
+        box |= dict.fromkeys(factor.names, (_constant(lo)[0], _constant(hi)[1]))
 
     def rule(node: Expr, args: list[_Range]) -> _Range:
         lo, hi = box[node.data] if node.op == "var" else _range(node, args)
@@ -87,12 +109,12 @@ def _times(x: _End, y: _End) -> _End:
 
 
 def _product(a: _Range, b: _Range) -> _Range:
-    ends = [_times(x, y) for x in a for y in b]
-    return min(ends), max(ends)
+    corners = [_times(x, y) for x in a for y in b]
+    return min(corners), max(corners)
 
 
-def _total(ends: list[_End]) -> _End:
-    return next((end for end in ends if isinstance(end, float)), None) or sum(ends, Fraction(0))
+def _total(terms: list[_End]) -> _End:
+    return next((end for end in terms if isinstance(end, float)), None) or sum(terms, Fraction(0))
 
 
 def _range(node: Expr, args: list[_Range]) -> _Range:

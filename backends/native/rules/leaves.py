@@ -17,20 +17,27 @@ from clbf.backends.native.arithmetic.taylor import (
 from clbf.compiler.symbolic.float_evaluation import Floats
 
 
+def ruled_out(
+    over: TaylorModels, atoms: Floats, equalities: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """For each atom, p < 0, p ≤ 0 or p = 0, and each box: whether it fails on the whole box."""
+    fails = np.asarray((atoms[:, LO] > 0) | ((atoms[:, HI] < 0) & equalities[:, None]))
+    # Only the sign that a quadratic has at the centre can be the sign that it keeps.
+    centre = atoms[:, CENTRE]
+    hopeful = np.where(equalities[:, None], np.abs(centre), centre) > atoms[:, REMAINDER]
+    which, box = np.nonzero(hopeful & ~fails)
+    if len(box):
+        models = atoms[which, :, box].T
+        most = over.maximum((models[CENTRE:] * -np.sign(models[CENTRE]))[None])[0]
+        fails[which, box] = most + models[REMAINDER] * (1 + PAD) < 0
+    return fails
+
+
 def excluded(
     over: TaylorModels, premises: Floats, equalities: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
-    """Whether some premise, p < 0, p ≤ 0 or p = 0, fails on the whole box."""
-    fails = np.asarray((premises[:, LO] > 0).any(0) | (premises[equalities, HI] < 0).any(0))
-    # Only the sign that a quadratic has at the centre can be the sign that it keeps.
-    centre = premises[:, CENTRE]
-    hopeful = np.where(equalities[:, None], np.abs(centre), centre) > premises[:, REMAINDER]
-    which, box = np.nonzero(hopeful & ~fails)
-    if len(box):
-        models = premises[which, :, box].T
-        most = over.maximum((models[CENTRE:] * -np.sign(models[CENTRE]))[None])[0]
-        fails[box[most + models[REMAINDER] * (1 + PAD) < 0]] = True
-    return fails
+    """Whether some premise fails on the whole box."""
+    return np.asarray(ruled_out(over, premises, equalities).any(0))
 
 
 def close_loop(over: TaylorModels, rows: Floats, inputs: Floats) -> tuple[Floats, Floats, Floats]:
@@ -61,12 +68,13 @@ def relax(
 ) -> tuple[Floats, Floats]:
     """The model of row - multiplier·premise, which is no less than the row where the premise holds.
 
-    That needs a multiplier of at least 0, unless the premise is an equality.
+    That needs a multiplier of at least 0, unless the premise is an equality. The premise is one
+    model, or one for each row.
     """
-    error = np.where(multiplier == 0, 0, premise[REMAINDER] + size(premise) * PAD)
+    error = np.where(multiplier == 0, 0, premise[..., REMAINDER, :] + size(premise) * PAD)
     rounding = np.abs(coefficients).sum(1) * PAD
     return (
-        coefficients - multiplier[:, None] * premise[CENTRE:],
+        coefficients - multiplier[:, None] * premise[..., CENTRE:, :],
         (remainder + np.abs(multiplier) * error + rounding) * (1 + PAD) + TINY,
     )
 

@@ -21,6 +21,7 @@ def _is_exponential_sum(expr: Expr) -> bool:
 
 
 def _clear(atom: Atom) -> Atom:
+    atom = replace(atom, when=tuple(map(_clear, atom.when)))
     constant, terms = linear_form(atom.expr)
     if len(terms) == 1 and terms[0][1].op == "log" and _is_exponential_sum(terms[0][1].args[0]):
         weight, logarithm = terms[0]
