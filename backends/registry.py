@@ -70,7 +70,9 @@ class _Native:
     name = "native"
 
     def __init__(self) -> None:
-        self._prover: Backend = pkgutil.resolve_name("clbf.backends.native.prover:Native")()
+        prover = pkgutil.resolve_name("clbf.backends.native.prover:Native")()
+        self._prover: Backend = prover
+        self.features = prover.features
 
     def availability(self) -> Availability:
         return self._prover.availability()

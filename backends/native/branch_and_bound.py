@@ -70,6 +70,8 @@ class BranchAndBound:
         self._relevant = np.array(
             [[frame.rotated or name in used or not used] for name in goal.states]
         )
+        self._bare = not any(e.variables for row in normal.rows for e in row)
+        """Whether any state that meets the premises is a counterexample."""
         self.batch = int(np.clip(_WORKING_FLOATS // self._tape.floats_per_box, 8, 2048))
 
     def state(self, z: Floats) -> Floats:
@@ -97,7 +99,7 @@ class BranchAndBound:
                     found = self._hunt(points, failed, _ROUNDS)
                     return Subtree(forest, stack, tried, found, self.state(points[:, -1:])[:, 0])
                 stack += halves
-                if last or violation > suspicion:
+                if last or violation > suspicion or (self._bare and sweep % 2):
                     suspicion *= 4
                     if found := self._hunt(points, failed, _ROUNDS * last):
                         return Subtree(forest, stack, tried, found)

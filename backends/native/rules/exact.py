@@ -19,9 +19,10 @@ _Range: TypeAlias = tuple[_End, _End]
 
 _EVERYTHING: _Range = (-math.inf, math.inf)
 _MAX_BITS = 4096
+_NO_INPUT = ExactProof()
 
 
-def holds_exactly(goal: Goal, proof: ExactProof) -> bool:
+def holds_exactly(goal: Goal, proof: ExactProof = _NO_INPUT) -> bool:
     """Whether the negation of some premise follows, or else every row that can apply.
 
     To follow is to hold on the whole domain, or on the part of it where one premise does. A law for
