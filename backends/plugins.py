@@ -9,7 +9,7 @@ from importlib.metadata import EntryPoint, entry_points
 from clbf.backends.evidence import Counterexample, SolverAnswer
 from clbf.backends.native.assist.confirm_solver_model import refutation
 from clbf.backends.protocol import Availability, Backend, Outcome, Request, Verdict
-from clbf.compiler.ir.goal import Goal
+from clbf.compiler.ir.goal import Feature, Goal
 from clbf.compiler.symbolic.ball_arithmetic import approximate
 
 GROUP = "clbf.backends"
@@ -30,6 +30,13 @@ class Plugin:
     def _backend(self) -> Backend:
         backend: Backend = self._point.load()()
         return backend
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        try:
+            return frozenset(getattr(self._backend, "features", ()))
+        except (Exception, SystemExit):
+            return frozenset()
 
     def availability(self) -> Availability:
         try:

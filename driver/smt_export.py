@@ -8,7 +8,7 @@ from typing import Literal
 from clbf.backends.evidence import Counterexample
 from clbf.backends.native.assist.equilibrium_split import split
 from clbf.backends.native.prover import Native
-from clbf.backends.protocol import Request, Verdict
+from clbf.backends.protocol import Outcome, Request, Verdict, refusal
 from clbf.compiler import smtlib
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.ir.formula import FALSE, TRUE
@@ -24,6 +24,11 @@ from clbf.verification.band_and_scale import choose
 from clbf.version import __version__
 
 _TARGETS = {"smtlib": "z3, cvc5", "cvc5": "cvc5", "dreal": "dReal"}
+_RELAXATIONS = {
+    "smtlib": "polynomial relaxation",
+    "cvc5": "relaxation",
+    "dreal": "floating-point relaxation",
+}
 _LOCAL = (
     "This is the part around the equilibrium. Its margin tends to 0 there, which defeats an "
     "inexact solver; clbf has proved it from the interval Hessian."
@@ -81,6 +86,7 @@ class Compiler:
             ]
             if owed.guards:
                 notes.append("It takes the obligation `defined` for granted.")
+            notes += [f"It speaks only of states with {text}." for text in model.assumption_texts]
             whole = ExportedGoal(name, name, owed.goals, tuple(notes), bool(owed.guards))
             yield from self._parts(whole, model)
 
@@ -113,7 +119,7 @@ class Compiler:
 
     def _at_witness(self, goal: Goal) -> Goal | None:
         """Some state must violate a negated goal. That a given one does is an ordinary goal."""
-        found = Native().decide(goal, self._request()).evidence
+        found = self._decide(goal).evidence
         if not isinstance(found, Counterexample) or found.directions:
             return None
         (row,) = goal.rows
@@ -122,14 +128,15 @@ class Compiler:
         domain = tuple(Interval(x, at, at) for x, at in point)
         return replace(goal, domain=domain, premises=(), rows=rows, negated=False)
 
-    def _request(self) -> Request:
-        return Request(time.monotonic() + self.timeout)
+    def _decide(self, goal: Goal) -> Outcome:
+        request = Request(time.monotonic() + self.timeout)
+        return refusal(Native(), goal) or Native().decide(goal, request)
 
     def trace(self, piece: ExportedGoal) -> str:
         """The IR after each pass that changes it."""
         blocks, last = [], ""
         for name, stage in stages(piece.goals, self.encoding, self.dialect):
-            text = str(stage) if isinstance(stage, Query) else "\n".join(map(str, stage))
+            text = "\n".join(map(str, stage))
             if text != last:
                 blocks.append(f"# {name}\n{(last := text)}\n")
         return "\n".join(blocks)
@@ -148,8 +155,8 @@ class Compiler:
             *piece.notes,
         ]
         if query.relaxed:
-            how = "floating-point" if self.dialect.floating else "polynomial"
-            source.append(f"This is a {how} relaxation: unsat carries over, and sat does not.")
+            how = _RELAXATIONS[self.dialect.name]
+            source.append(f"This is a {how}: unsat carries over, and sat does not.")
         header = smtlib.Header(source, self._status(piece, query), self.license)
         text = smtlib.script(query, self.dialect, header)
         return Benchmark(text, smtlib.logic_of(query, self.dialect), query.relaxed, header.status)
@@ -161,7 +168,7 @@ class Compiler:
         if not self.prove:
             return "unknown"
         undecided = () if piece.proved else piece.goals
-        verdict = worst(Native().decide(goal, self._request()).verdict for goal in undecided)
+        verdict = worst(self._decide(goal).verdict for goal in undecided)
         if verdict == Verdict.REFUTED:
             return "sat"
         # Goals that are joined may have a model where a term is undefined.

@@ -16,7 +16,7 @@ from clbf.compiler import smtlib
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.ir.query import Inexpressible
 from clbf.compiler.passes.lower.relax_transcendentals import PIECES
-from clbf.compiler.pipeline import DIALECTS, Dialect, compile_goals, is_algebraic
+from clbf.compiler.pipeline import DIALECTS, FEATURES, Dialect, compile_goals, is_algebraic
 
 _ATTEMPTS = (
     ("0.000000001", PIECES),
@@ -28,6 +28,8 @@ _ATTEMPTS = (
 
 class Solver(ABC):
     """A backend that puts queries of one dialect to another program."""
+
+    features = FEATURES
 
     def __init__(self, name: str, dialect: Dialect) -> None:
         self.name = name

@@ -15,11 +15,11 @@ from clbf.backends.native.arithmetic.tape import Tape
 from clbf.backends.native.assist.equilibrium_split import NATIVE_HELPED, split
 from clbf.backends.native.heuristics.hunt import confirm
 from clbf.backends.native.prover import Native
-from clbf.backends.protocol import Outcome, Request, Verdict
+from clbf.backends.protocol import Outcome, Request, Verdict, refusal
 from clbf.compiler.ir.formula import And, ForallInputs, Formula, expressions
 from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.query import Inexpressible, Query
-from clbf.compiler.pipeline import compile_goals
+from clbf.compiler.pipeline import FEATURES, compile_goals
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.expr import ZERO
 from clbf.compiler.symbolic.float_evaluation import Floats
@@ -39,8 +39,11 @@ class _Undecided(Exception):
 
 def decide_encoded(goal: Goal, request: Request) -> Outcome:
     assert request.encoding
-    if all(row.expr.variables.isdisjoint(goal.input_set.names) for row in goal.rows):
-        return Native().decide(goal, request)  # With no input, there is nothing to encode.
+    if refused := refusal(Native(), goal):
+        return refused
+    has_input = any(not row.expr.variables.isdisjoint(goal.input_set.names) for row in goal.rows)
+    if not has_input or goal.features - FEATURES:
+        return Native().decide(goal, request)  # There is nothing to encode.
     try:
         parts = split(goal)
         query = compile_goals([parts[0] if parts else goal], request.encoding)
@@ -65,9 +68,11 @@ def digests(goal: Goal, encoding: str) -> list[str]:
 class _Search:
     def __init__(self, goal: Goal, query: Query) -> None:
         self._goal, self._formula = goal, query.formula
-        if any(len(variable.bounds) < 2 for variable in query.variables):
+        if unbounded := [v.name for v in query.variables if len(v.bounds) < 2]:
+            is_multiplier = unbounded[0].startswith(("mu.", "tau."))
+            cause = "input set leaves a multiplier" if is_multiplier else "goal leaves a term"
             raise Inexpressible(
-                "this input set leaves a multiplier with no bound, which cannot be searched; "
+                f"this {cause} with no bound, which cannot be searched; "
                 "leave out `--encoding`, or use `--backend z3`"
             )
         ends = np.array(

@@ -14,7 +14,7 @@ from clbf.atomic_write import require_writable, write_whole
 from clbf.backends.protocol import Verdict
 from clbf.cli import options
 from clbf.cli.terminal import EXIT_STATUS, StatusLine
-from clbf.compiler.ir.query import Inexpressible
+from clbf.compiler.ir.query import Inexpressible, Unsupported
 from clbf.compiler.pipeline import DIALECTS, ENCODINGS
 from clbf.compiler.smtlib import LICENSE
 from clbf.errors import UsageError
@@ -112,6 +112,12 @@ def command(
                         files.append((name, compiler.trace(piece)))
                         continue
                     made = compiler.benchmark(piece, origin)
+                except Unsupported as failure:
+                    status.clear()
+                    warning = f"warning: {origin}: `{piece.name}` has no file: {failure}"
+                    click.echo(f"{warning}; `clbf verify` decides it", err=True)
+                    complete = False
+                    continue
                 except Inexpressible as failure:
                     raise UsageError(f"{spec}: `{piece.name}`: {failure}") from None
                 files.append((name, made.text))

@@ -21,13 +21,21 @@ class Or:
 
 @dataclass(frozen=True)
 class ForallInputs:
-    """At every input of a set that is not empty, some row is at least 0.
+    """At every input of a set that is not empty, some row that applies fails: it is at least 0.
 
     This is the one quantifier of a violation. An encoding is a way to be rid of it.
     """
 
     input_set: InputSet
     rows: tuple[Expr, ...]
+    weak: frozenset[int] = frozenset()
+    """The rows that fail only above 0."""
+    conditions: tuple["Formula", ...] = ()
+    """Where each row applies, unless all do everywhere."""
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.weak or self.conditions)
 
 
 Formula: TypeAlias = Atom | And | Or | ForallInputs
@@ -100,7 +108,11 @@ def expressions(formula: Formula) -> list[Expr]:
     return [
         expr
         for leaf in leaves(formula)
-        for expr in (leaf.rows if isinstance(leaf, ForallInputs) else (leaf.expr,))
+        for expr in (
+            [*leaf.rows, *expressions(And(leaf.conditions))]
+            if isinstance(leaf, ForallInputs)
+            else [leaf.expr]
+        )
     ]
 
 

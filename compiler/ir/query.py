@@ -19,6 +19,10 @@ class Inexpressible(Exception):
     """A goal cannot be put as it was asked for. The message says why, and what to do."""
 
 
+class Unsupported(Inexpressible):
+    """A goal cannot be put to a solver in any way. The message says why."""
+
+
 @dataclass(frozen=True)
 class Variable:
     """A real unknown. A name that the compiler makes up has a dot, which no user's name has."""
@@ -82,7 +86,10 @@ def _lines(formula: Formula, text: Mapping[Expr | None, str]) -> Iterator[str]:
         yield f"{text[formula.expr]} {formula.relation} 0"
     elif isinstance(formula, ForallInputs):
         yield f"forall {formula.input_set}, any of"
-        yield from (f"  {text[row]} >= 0" for row in formula.rows)
+        for i, row in enumerate(formula.rows):
+            when = logic.conjuncts(formula.conditions[i]) if formula.conditions else ()
+            where = " and ".join(line for part in when for line in _lines(part, text))
+            yield f"  {text[row]} {'>' if i in formula.weak else '>='} 0{where and f' when {where}'}"
     elif not formula.parts:
         yield "false"
     else:

@@ -21,7 +21,7 @@ def support_function(query: Query) -> Query:
 
 
 def _minimize(given: ForallInputs) -> Formula:
-    if len(given.rows) > 1:
+    if len(given.rows) > 1 or not given.is_plain:
         return given
     names = given.input_set.names
     least, slopes = affine_parts(given.rows[0], names)

@@ -5,6 +5,7 @@ over. As Σ_i (Σ_k exp(g_k)·∂g_k/∂x_i)·f_i it is shorter, and its enclosu
 """
 
 from collections import defaultdict
+from dataclasses import replace
 
 from clbf.compiler.ir.formula import ForallInputs
 from clbf.compiler.ir.query import Query, QueryRewriter
@@ -22,7 +23,7 @@ from clbf.compiler.symbolic.expr import (
 def collect_dynamics(query: Query) -> Query:
     def rule(given: ForallInputs) -> ForallInputs:
         inputs = frozenset(given.input_set.names)
-        return ForallInputs(given.input_set, tuple(_collected(row, inputs) for row in given.rows))
+        return replace(given, rows=tuple(_collected(row, inputs) for row in given.rows))
 
     return QueryRewriter(query).map_conflicts(rule)
 

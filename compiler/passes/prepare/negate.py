@@ -3,28 +3,50 @@
 from collections.abc import Sequence
 
 from clbf.compiler.ir import polyhedra
-from clbf.compiler.ir.formula import TRUE, Formula, all_of, any_of, atom, conflict, negation
+from clbf.compiler.ir.formula import (
+    TRUE,
+    ForallInputs,
+    Formula,
+    all_of,
+    any_of,
+    atom,
+    negation,
+)
 from clbf.compiler.ir.goal import Atom, Goal
-from clbf.compiler.ir.query import Query, Variable
-from clbf.compiler.ir.sets import Polyhedron
-from clbf.compiler.symbolic.expr import var
+from clbf.compiler.ir.query import Query, Unsupported, Variable
+from clbf.compiler.ir.sets import InputSet, Interval, Polyhedron
+from clbf.compiler.symbolic.expr import topological, var
+from clbf.compiler.symbolic.functions import SELECTIONS
 
 
 def negate(goals: Sequence[Goal]) -> Query:
     """The goals share one domain, but for those at a point, which mention no state any more."""
-    roaming = [goal for goal in goals if not all(x.is_point for x in goal.domain)] or goals[:1]
-    (domain,) = {goal.domain for goal in roaming}
+    domains = [_states(goal) for goal in goals]
+    (domain,) = {d for d in domains if not all(x.is_point for x in d)} or domains[:1]
     assert len(goals) == 1 or not any(goal.input_set.factors for goal in goals)
-    states = tuple(Variable(x.name, "state", x.lo, x.hi) for x in domain)
-    return Query(goals[0].name, states, any_of(map(_violation, goals)))
+    copies = dict.fromkeys(x for goal in goals for x in goal.domain[len(domain) :])
+    variables = (
+        *(Variable(x.name, "state", x.lo, x.hi) for x in domain),
+        *(Variable(x.name, "auxiliary", x.lo, x.hi) for x in copies),
+    )
+    return Query(goals[0].name, variables, any_of(map(_violation, goals)))
+
+
+def _states(goal: Goal) -> tuple[Interval, ...]:
+    """Without the copies of disturbances."""
+    return goal.domain[: len(goal.equilibrium.state)]
 
 
 def _violation(goal: Goal) -> Formula:
     parts = [atom(premise.expr, premise.relation) for premise in goal.premises]
     if goal.puncture:
-        offsets = (var(x) - at for x, at in zip(goal.states, goal.equilibrium.state, strict=True))
-        parts.append(any_of(negation(Atom(offset, "==")) for offset in offsets))
+        rest = zip(_states(goal), goal.equilibrium.state, strict=True)
+        parts.append(any_of(negation(Atom(var(x.name) - at, "==")) for x, at in rest))
     return all_of([*parts, _no_input_will_do(goal)])
+
+
+def _applies(row: Atom) -> Formula:
+    return all_of(atom(condition.expr, condition.relation) for condition in row.when)
 
 
 def _no_input_will_do(goal: Goal) -> Formula:
@@ -33,8 +55,23 @@ def _no_input_will_do(goal: Goal) -> Formula:
     if any(isinstance(factor, Polyhedron) and polyhedra.is_empty(factor) for factor in factors):
         return TRUE
     inputs = frozenset(goal.input_set.names)
-    steered = [row.expr for row in goal.rows if row.expr.variables & inputs]
-    used = [f for f in factors if any(row.variables.intersection(f.names) for row in steered)]
     # A row with no input fails or holds by itself, and needs no multiplier.
-    alone = [negation(row) for row in goal.rows if not row.expr.variables & inputs]
-    return any_of([*alone, conflict(used, steered)])
+    alone = [
+        all_of([_applies(row), negation(row)])
+        for row in goal.rows
+        if not row.expr.variables & inputs
+    ]
+    steered = [row for row in goal.rows if row.expr.variables & inputs]
+    if not steered:
+        return any_of(alone)
+    rows = tuple(row.expr for row in steered)
+    tests = [condition.expr for row in steered for condition in row.when]
+    if any(node.op in SELECTIONS for node in topological([*rows, *tests])):
+        # One input must serve every case, and a solver's model would choose the case first.
+        raise Unsupported("its kinks or jumps could not be split into cases")
+    used = InputSet(tuple(f for f in factors if any(r.variables & {*f.names} for r in rows)))
+    weak = frozenset(i for i, row in enumerate(steered) if row.relation == "<=")
+    conditions = tuple(map(_applies, steered))
+    if len(set(conditions)) == 1:
+        return any_of([*alone, all_of([conditions[0], ForallInputs(used, rows, weak)])])
+    return any_of([*alone, ForallInputs(used, rows, weak, conditions)])

@@ -16,7 +16,10 @@ def substitute_fixed(goal: Goal) -> Goal:
     values = {interval.name: interval.lo for interval in fixed}
 
     def put(atoms: tuple[Atom, ...]) -> tuple[Atom, ...]:
-        return tuple(replace(atom, expr=substitute([atom.expr], values)[0]) for atom in atoms)
+        return tuple(
+            replace(atom, expr=substitute([atom.expr], values)[0], when=put(atom.when))
+            for atom in atoms
+        )
 
     input_set = InputSet(tuple(factor for factor in factors if factor not in fixed))
     return replace(goal, premises=put(goal.premises), input_set=input_set, rows=put(goal.rows))

@@ -2,7 +2,8 @@
 
 Lowering leaves out the states at which any term of a query is undefined. For one goal that is
 right, as the goal does not speak of them. Where goals are joined, such a state may violate another
-goal, such as the one that says that the term is defined, and so it has to stay.
+goal, such as the one that says that the term is defined, and so it has to stay. The same goes
+for a term of a case that is not in force at the state.
 """
 
 from clbf.compiler.ir.formula import any_of, at_most, below, equal
