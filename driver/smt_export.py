@@ -8,7 +8,7 @@ from typing import Literal
 from clbf.backends.evidence import Counterexample
 from clbf.backends.native.assist.equilibrium_split import split
 from clbf.backends.native.prover import Native
-from clbf.backends.protocol import Outcome, Request, Verdict, refusal
+from clbf.backends.protocol import Outcome, Request, Verdict
 from clbf.compiler import smtlib
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.ir.formula import FALSE, TRUE
@@ -129,8 +129,7 @@ class Compiler:
         return replace(goal, domain=domain, premises=(), rows=rows, negated=False)
 
     def _decide(self, goal: Goal) -> Outcome:
-        request = Request(time.monotonic() + self.timeout)
-        return refusal(Native(), goal) or Native().decide(goal, request)
+        return Native().decide(goal, Request(time.monotonic() + self.timeout))
 
     def trace(self, piece: ExportedGoal) -> str:
         """The IR after each pass that changes it."""

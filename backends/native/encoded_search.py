@@ -39,11 +39,11 @@ class _Undecided(Exception):
 
 def decide_encoded(goal: Goal, request: Request) -> Outcome:
     assert request.encoding
-    if refused := refusal(Native(), goal):
-        return refused
     has_input = any(not row.expr.variables.isdisjoint(goal.input_set.names) for row in goal.rows)
     if not has_input or goal.features - FEATURES:
         return Native().decide(goal, request)  # There is nothing to encode.
+    if refused := refusal(Native(), goal):
+        return refused
     try:
         parts = split(goal)
         query = compile_goals([parts[0] if parts else goal], request.encoding)

@@ -122,11 +122,11 @@ D, DISC = span("d", -1, 1), Ball(("d", "e"), ONE)
         (x + u + 3 * d + 4 * e, (DISC,), -4),
         (x + (2 + d) * u, (D,), 1),
         (x + d * u, (D,), 0),  # An input that saw d would serve up to 1 at both ends.
-        (x + d * e * u + d, (D, span("e", 1, 2)), 0),
+        (x + d * e * u + d, (D, span("e", 1, 3)), -0.5),
         (x + u + 1 - d**2, (D,), 0),  # The worst is inside.
         (x + u + call("abs", d), (D,), 0),
         (x + (d**2 - Fraction(1, 2)) * u, (D,), 0),  # No single d defeats both ends.
-        (x + (d**3) * u + d**2, (D,), -1),  # It takes two values of d to defeat every input.
+        (x + d * u + d**2, (D,), -1),  # It takes two values of d to defeat every input.
         (x + u * d, (Ball(("d",), ONE),), 0),
     ],
 )
@@ -137,7 +137,7 @@ def test_a_disturbed_row_fails_from_its_edge_on(row, disturbances, edge):
 
 
 def test_each_row_meets_a_disturbance_of_its_own():
-    rows = [Atom(x + u + d**3 / 2, "<"), Atom(x - u - d**3 / 2, "<")]
+    rows = [Atom(x + u + d * call("abs", d) / 2, "<"), Atom(x - u - d * call("abs", d) / 2, "<")]
     given = goal(rows, disturbances=(D,))
     assert (fails(given, x=-0.5), fails(given, x=-0.51)) == (True, False)
 
