@@ -18,6 +18,7 @@ from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 from clbf.control.controller_design import CHOICES, Tuning, check_law
 from clbf.control.disturbing import KINDS, Disturbance
 from clbf.control.float_sets import searched
+from clbf.control.hostile import WORST
 from clbf.controller import Controller, require_barrier
 from clbf.errors import UsageError
 from clbf.open_executor import open_executor
@@ -91,7 +92,7 @@ run_options = _together(
     click.option(
         "--nominal",
         metavar="INPUT",
-        help="Run the safety filter on this input, as `1` or `u=1-x`, in place of the feedback.",
+        help="Run the safety filter on this input, as `1`, `u=1-x` or `worst`, not the feedback.",
     ),
     _number("--period", "T", None, "Hold the input for this long. By default the spec's period."),
     click.option(
@@ -145,7 +146,7 @@ class Plan:
     starts: Sequence[Floats]
     samples: int
     duration: float | None
-    nominal: "Nominal | None"
+    nominal: "Nominal | str | None"
     period: float | None = None
     disturbance: Disturbance = "worst"
     seed: int = 0
@@ -182,10 +183,20 @@ def plan(
         require_barrier(model)
     rest = dict(zip(model.states, floats(model.equilibrium.state), strict=True))
     states = [np.array([*(rest | coordinates(model, "--from", text)).values()]) for text in starts]
-    resting = dict(zip(model.inputs, model.equilibrium.input, strict=True))
-    wish = None if nominal is None else _signal(model, "--nominal", nominal, resting)
+    wish = None if nominal is None else _nominal(model, nominal)
     driven = "worst" if disturbance is None else _disturbance(model, disturbance)
     return Plan(states, samples, duration, wish, period, driven, seed)
+
+
+def _nominal(model: Model, text: str) -> "Nominal | str":
+    """If the spec has a `let worst`, that is meant."""
+    resting = dict(zip(model.inputs, model.equilibrium.input, strict=True))
+    try:
+        return _signal(model, "--nominal", text, resting)
+    except UsageError:
+        if text != WORST:
+            raise
+        return text
 
 
 def _disturbance(model: Model, text: str) -> Disturbance:

@@ -18,6 +18,8 @@ from clbf.control.runtime.feedback import vectors
 from clbf.control.sliding import sliding_dynamics
 
 Nominal: TypeAlias = Callable[[float, Floats], Any]
+Stop: TypeAlias = Callable[[int, float, Floats], bool]
+"""From the number of steps so far, the time and the state, to whether that is enough."""
 Ending: TypeAlias = Literal["converged", "reached", "elapsed", "uncovered", "escaped", "stalled"]
 
 SETTLED = 1e-9
@@ -68,6 +70,7 @@ def simulate(
     nominal: Nominal | None,
     period: float | None,
     disturber: Disturber,
+    stop: Stop | None = None,
 ) -> Run:
     """Runs the feedback law, or the safety filter on `nominal(t, x)`.
 
@@ -77,8 +80,8 @@ def simulate(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="scipy")
         if period:
-            return _Held(design, start, duration, nominal, disturber, period).run()
-        return _Continuous(design.resolvable, start, duration, nominal, disturber).run()
+            return _Held(design, start, duration, nominal, disturber, period).run(stop)
+        return _Continuous(design.resolvable, start, duration, nominal, disturber).run(stop)
 
 
 def _input(design: ControllerDesign, nominal: Nominal | None, t: float, x: Floats) -> Floats:
@@ -133,7 +136,8 @@ class _Loop:
         self._inputs: list[Floats] = []
         self._disturbances: list[Floats] = []
 
-    def run(self) -> Run:
+    def run(self, stop: Stop | None) -> Run:
+        self._stop = stop
         ending = (self._open_ended and self._arrival()) or self._integrate()
         self._log_signals()
         times, path = np.array(self._times), self._plant.wrap(np.array(self._states))
@@ -195,7 +199,7 @@ class _Loop:
             return "uncovered"
         if (np.abs(x - (plant.lower + plant.upper) / 2) > 1.5 * self._widths)[self._walled].any():
             return "escaped"
-        if t >= self._end:
+        if t >= self._end or (self._stop and self._stop(len(self._times), t, plant.wrap(x))):
             return self._arrival() or "elapsed"
         if self._open_ended:
             return self._arrival() or ("stalled" if self._has_levelled_off() else None)

@@ -110,6 +110,7 @@ class Result(Findings):
         boxes: str | None = None,
         runs: "Sequence[Run] | None" = None,
         controller: "Controller | None" = None,
+        view: str | None = None,
     ) -> "Figure":
         """The figure of `clbf plot`.
 
@@ -125,6 +126,8 @@ class Result(Findings):
             To draw in place of the default ones.
         controller : Controller, optional
             In place of the default one.
+        view : {"projection", "slice"}, optional
+            For more than two states. By default a slice if there is a counterexample.
 
         Returns
         -------
@@ -135,8 +138,9 @@ class Result(Findings):
         >>> result.plot(runs=[controller.simulate([1, 2])]).savefig("toy.png")
         """
         from clbf.plotting.plot_result import plot
+        from clbf.plotting.runs import Runs
 
-        return plot(self, planes, at, boxes, runs, controller)
+        return plot(self, planes, at, boxes, None if runs is None else Runs(runs), controller, view)
 
 
 def verify(

@@ -17,6 +17,7 @@ from clbf.control import sampling
 from clbf.control.controller_design import TITLES, ControllerDesign, Guard, Tuning
 from clbf.control.export.c import PREFIX, to_c, to_header
 from clbf.control.export.python import to_python
+from clbf.control.hostile import WORST, HostileInput
 from clbf.control.numeric_model import NumericModel
 from clbf.control.runtime.feedback import vectors
 from clbf.errors import UsageError
@@ -26,7 +27,7 @@ from clbf.version import __version__
 
 if TYPE_CHECKING:
     from clbf.control.disturbing import Disturbance
-    from clbf.control.simulation import Nominal, Run
+    from clbf.control.simulation import Nominal, Run, Stop
 
 LANGUAGES = ("python", "c")
 _BAND_OF_NO_PROOF = 0.1
@@ -301,7 +302,7 @@ class Controller:
         start: ArrayLike,
         *,
         duration: float | None = None,
-        nominal: "Nominal | ArrayLike | None" = None,
+        nominal: "Nominal | ArrayLike | str | None" = None,
         period: float | None = None,
         disturbance: "Disturbance" = "worst",
         seed: int = 0,
@@ -314,8 +315,8 @@ class Controller:
             One state.
         duration : float, optional
             In seconds. By default the law runs until it has arrived.
-        nominal : array_like or function of (t, x), optional
-            The input that is wanted.
+        nominal : "worst", array_like or function of (t, x), optional
+            The input that is wanted. "worst" pushes out of C as hard as it can.
         period : float, optional
             The input is held this long. By default it is the spec's.
         disturbance : "worst", "random", array_like or function of (t, x), optional
@@ -334,6 +335,25 @@ class Controller:
         >>> bool(controller.simulate([0, 0], duration=5, nominal=[1]).barrier.max() <= 1)
         True
         """
+        return self._simulate(start, duration, self._nominal(nominal), period, disturbance, seed)
+
+    def _nominal(self, given: "Nominal | ArrayLike | str | None") -> "Nominal | None":
+        if isinstance(given, str):
+            if given != WORST:
+                raise UsageError(f"the nominal input must be worst or numbers, not {given!r}")
+            return HostileInput(self._design.plant, self._design.states)
+        return given if given is None or callable(given) else lambda t, x: given
+
+    def _simulate(
+        self,
+        start: ArrayLike,
+        duration: float | None,
+        nominal: "Nominal | None",
+        period: float | None,
+        disturbance: "Disturbance",
+        seed: int,
+        stop: "Stop | None" = None,
+    ) -> "Run":
         from clbf.control.disturbing import disturber
         from clbf.control.simulation import simulate  # SciPy's integrators are slow to import.
 
@@ -343,9 +363,8 @@ class Controller:
         if duration is not None:
             duration = _positive(duration, "the duration")
         period = self.period if period is None else _positive(period, "the period")
-        wish = nominal if nominal is None or callable(nominal) else lambda t, x: nominal
         driven = disturber(self._design.plant, disturbance, seed)
-        return simulate(self._design, state, duration, wish, period, driven)
+        return simulate(self._design, state, duration, nominal, period, driven, stop)
 
     def export(self, language: str, *, prefix: str | None = None) -> str:
         """The source of a stand-alone controller.

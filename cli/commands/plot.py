@@ -8,8 +8,7 @@ import click
 from clbf.atomic_write import write_whole
 from clbf.cli.controller_options import Job, job_options, plan, run_options
 from clbf.cli.expression_options import coordinates
-from clbf.cli.terminal import EXIT_STATUS, paint
-from clbf.control.sampling import scattered
+from clbf.cli.terminal import EXIT_STATUS, StatusLine, paint
 from clbf.errors import UsageError
 from clbf.grammar.diagnostics import printable
 
@@ -25,13 +24,19 @@ _KINDS = ("png", "svg", "pdf")
     multiple=True,
     help="The states on the axes. May be repeated.",
 )
-@click.option("--at", metavar="NAME=VALUE,...", help="Where the other states are held.")
+@click.option(
+    "--view",
+    type=click.Choice(["projection", "slice"]),
+    help="For more than two states. By default a slice if there is a counterexample.",
+)
+@click.option("--at", metavar="NAME=VALUE,...", help="Take a slice, with other states held here.")
 @click.option("--boxes", metavar="OBLIGATION", help="Draw the boxes of this obligation's proof.")
 @run_options
 @job_options
 def command(
     output: str,
     planes: tuple[str, ...],
+    view: str | None,
     at: str | None,
     boxes: str | None,
     starts: tuple[str, ...],
@@ -49,6 +54,8 @@ def command(
     of `clbf verify`.
     """
     from clbf.plotting import plot_result
+    from clbf.plotting.choose_planes import axes_of
+    from clbf.plotting.runs import RUNS, choose_starts, default_nominal, simulate
 
     kind = Path(output).suffix.lower()[1:]
     if kind not in _KINDS:
@@ -57,17 +64,23 @@ def command(
     job.protect_spec(output)
     model = job.model
     pairs = [[name.strip() for name in text.split(",")] for text in planes]
-    plot_result.axes_of(model.states, pairs)
+    axes_of(model, pairs)
+    plot_result.check_view(view, bool(at or boxes))
     held = None if at is None else coordinates(model, "--at", at)
     if runs is None:
-        runs = plot_result.RUNS if model.barrier and not (starts or boxes) else 0
+        runs = RUNS if model.barrier and not (starts or boxes) else 0
     planned = plan(model, starts, runs, duration, nominal, period, disturbance, seed)
     result = job.verify()
-    controller, done = None, []
+    controller, done = None, None
     if model.barrier:
         controller = job.controller(result)
-        done = planned.carry_out(controller, scattered(controller._design.plant, runs, seed))
-    picture = plot_result.plot(result, pairs, held, boxes, done, controller, flow=nominal is None)
+        wish = planned.nominal or default_nominal(controller)
+        states = [*planned.starts, *choose_starts(controller._design.plant, runs, seed, bool(wish))]
+        with StatusLine() as status:
+            done = simulate(
+                controller, states, wish, duration, period, planned.disturbance, seed, status.show
+            )
+    picture = plot_result.plot(result, pairs, held, boxes, done, controller, view)
     write_whole(output, picture.render(kind))
     verdict = paint(result.verdict, result.verdict)
     click.echo(f"{printable(result.spec)}: {verdict}; wrote {printable(output)}")

@@ -1,7 +1,6 @@
 """What the picture of a result shows: which planes, runs, counterexamples and proof."""
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +9,25 @@ from clbf.backends.evidence import TreeProof
 from clbf.compiler.ir.goal import GoalKind
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.control.numeric_model import NumericModel
-from clbf.control.sampling import sample, scattered
-from clbf.control.simulation import Run
+from clbf.control.sampling import sample
 from clbf.controller import Controller
 from clbf.errors import UsageError
-from clbf.plotting.draw import Picture, Scene, draw
+from clbf.plotting.choose_planes import axes_of, index
+from clbf.plotting.draw import Picture, draw
+from clbf.plotting.runs import RUNS, Runs, choose_starts, default_nominal, simulate
+from clbf.plotting.scene import Scene
 from clbf.plotting.slices import framed
 from clbf.results import Findings
 
-RUNS = 8
+VIEWS = ("projection", "slice")
+
+
+def check_view(view: str | None, is_held: bool) -> None:
+    """`is_held` tells whether a state is held at a value, or boxes are cut."""
+    if view not in (None, *VIEWS):
+        raise UsageError(f"the view must be {' or '.join(VIEWS)}, not {view!r}")
+    if view == "projection" and is_held:
+        raise UsageError("a projection holds no state at a value and shows no boxes; take a slice")
 
 
 def plot(
@@ -26,12 +35,13 @@ def plot(
     planes: Sequence[Sequence[str]],
     at: Mapping[str, float] | None,
     boxes: str | None,
-    runs: Sequence[Run] | None,
+    runs: Runs | None,
     controller: Controller | None,
-    flow: bool = True,
+    view: str | None = None,
 ) -> Picture:
     """See `Result.plot`."""
     model = result._model
+    check_view(view, bool(at or boxes))
     if model.barrier and not controller:
         controller = Controller(result, unverified=True)
     plant = controller._design.plant if controller else NumericModel(model)
@@ -42,24 +52,28 @@ def plot(
     }
     through = next(iter(counterexamples.values()), _centre(plant)).copy()
     for name, value in (at or {}).items():
-        through[_index(model.states, name)] = value
+        through[index(model.states, name)] = value
     if not np.isfinite(through).all():
         raise UsageError("a slice must be at finite values")
-    axes, proof = axes_of(model.states, planes), _proof(result, boxes) if boxes else None
-    if runs is None:
-        runs = (
-            [controller.simulate(x) for x in scattered(plant, RUNS)]
-            if controller and not proof
-            else []
-        )
+    axes, proof = axes_of(model, planes), _proof(result, boxes) if boxes else None
+    if runs is None and controller and not proof:
+        nominal = default_nominal(controller)
+        runs = simulate(controller, list(choose_starts(plant, RUNS, 0, bool(nominal))), nominal)
+    runs = runs or Runs()
+    # A counterexample is understood in its own slice, where it lies on the edge that it is about.
+    projected = (
+        view == "projection" if view else not (at or boxes or counterexamples or not controller)
+    )
     marked = [*counterexamples.values(), *[plant.equilibrium] * bool(model.lyapunov)]
-    marks = np.array([through, *marked, *(run.states[0] for run in runs)])
+    marks = np.array([through, *marked, *(run.states[0] for run in runs.done)])
+    if projected and controller:
+        marks = np.concatenate([marks, controller._design.states, *(r.states for r in runs.done)])
     title = f"{Path(result.spec).name}: {result.verdict}"
     title += "" if result.complete else " in part"
     title += f"; the proof of {boxes} has {proof.leaves:,} boxes" if proof else ""
     views = [framed(plant, pair, through, marks) for pair in axes]
     design = controller._design if controller else None
-    return draw(Scene(title, plant, design, views, runs, counterexamples, proof, flow))
+    return draw(Scene(title, plant, design, views, projected, runs, counterexamples, proof))
 
 
 def _centre(plant: NumericModel) -> Floats:
@@ -69,24 +83,6 @@ def _centre(plant: NumericModel) -> Floats:
         return deepest
     within = (plant.lower <= plant.equilibrium) & (plant.equilibrium <= plant.upper)
     return np.where(within, plant.equilibrium, (plant.lower + plant.upper) / 2)
-
-
-def _index(states: Sequence[str], name: str) -> int:
-    if name not in states:
-        raise UsageError(f"there is no state {name!r}; the states are {', '.join(states)}")
-    return states.index(name)
-
-
-def axes_of(states: Sequence[str], planes: Sequence[Sequence[str]]) -> list[tuple[int, ...]]:
-    for pair in planes:
-        if isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1]:
-            raise UsageError(f"a plane is two different states, such as x,y; not {pair!r}")
-    count = len(states)
-    if planes:
-        return [tuple(_index(states, name) for name in pair) for pair in planes]
-    if count <= 3:
-        return list(combinations(range(count), min(count, 2)))
-    return [(min(i, count - 2), min(i, count - 2) + 1) for i in range(0, min(count, 6), 2)]
 
 
 def _proof(result: Findings, name: str) -> TreeProof:

@@ -12,7 +12,7 @@ from clbf.control.numeric_model import NumericModel
 from clbf.control.sampling import to_boundary
 
 Polygon: TypeAlias = list[tuple[float, float]]
-_SMALL = 0.25
+_SMALL = 0.45
 """A view closes in on C where C spans less than this share of the domain."""
 
 
@@ -47,8 +47,8 @@ def framed(plant: NumericModel, axes: tuple[int, ...], through: Floats, marks: F
         least, most = shown.min(axis=0), shown.max(axis=0)
         spans = most - least
         close = (spans < _SMALL * (upper - lower)) & (spans > 1e-9 * np.abs(most))
-        lower = np.where(close, np.maximum(lower, least - spans / 2), lower)
-        upper = np.where(close, np.minimum(upper, most + spans / 2), upper)
+        lower = np.where(close, np.maximum(lower, least - spans / 3), lower)
+        upper = np.where(close, np.minimum(upper, most + spans / 3), upper)
     return Plane(axes, through, lower, upper)
 
 
