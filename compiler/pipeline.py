@@ -144,7 +144,7 @@ def stages(
 
 
 def _lowering(dialect: Dialect | None, is_partial: bool) -> list[Pass]:
-    common = [lower_selections, expand_functions, *[totalize] * is_partial]
+    common: list[Pass] = [lower_selections, expand_functions, *[totalize] * is_partial]
     if dialect is None:
         return common * is_partial
     return [*common, *dialect.passes, share_subterms]

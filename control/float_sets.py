@@ -71,6 +71,21 @@ def fixed_planes(inputs: Admissible) -> list[Vector]:
     return [plane.tolist() for plane in planes if plane[-1] < math.inf]
 
 
+def bounding_box(inputs: Admissible) -> tuple[Floats, Floats]:
+    """The least and the largest value of each input. Faces that depend on the state are ignored."""
+    lower, upper = np.array(inputs.lower), np.array(inputs.upper)
+    for start, stop, radius in inputs.spheres:
+        lower[start:stop], upper[start:stop] = -radius, radius
+    for start, stop, normals, offsets in inputs.polyhedra:
+        from scipy.optimize import linprog  # Slow to import, and most specs do without.
+
+        for i, axis in enumerate(np.eye(stop - start), start):
+            for ends, sign in (lower, 1), (upper, -1):
+                if (found := linprog(sign * axis, normals, offsets, bounds=(None, None))).success:
+                    ends[i] = found.x[i - start]
+    return lower, upper
+
+
 def moving_faces(input_set: InputSet) -> list[Expr]:
     """The faces that depend on the state, one after another in that form."""
     entries = []

@@ -5,6 +5,7 @@ import numpy as np
 from clbf.compiler.symbolic.calculus import gradient, lie_derivative
 from clbf.compiler.symbolic.expr import Expr, const, substitute
 from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.control.float_sets import bounding_box
 from clbf.control.numeric_model import NumericModel
 
 WORST = "worst"
@@ -34,7 +35,7 @@ class HostileInput:
         )
         sizes = np.abs(np.nan_to_num(self._rows(states), posinf=0, neginf=0)).mean(axis=0)
         self._sizes = np.where(sizes > 0, sizes, 1.0)
-        lower, upper, rest = map(np.array, (inputs.lower, inputs.upper, inputs.rest))
+        (lower, upper), rest = bounding_box(inputs), np.array(inputs.rest)
         lower = np.where(np.isfinite(lower), lower, rest - inputs.size)
         upper = np.where(np.isfinite(upper), upper, rest + inputs.size)
         self._middle, self._reach = (lower + upper) / 2, (upper - lower) / 2

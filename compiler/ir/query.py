@@ -89,7 +89,8 @@ def _lines(formula: Formula, text: Mapping[Expr | None, str]) -> Iterator[str]:
         for i, row in enumerate(formula.rows):
             when = logic.conjuncts(formula.conditions[i]) if formula.conditions else ()
             where = " and ".join(line for part in when for line in _lines(part, text))
-            yield f"  {text[row]} {'>' if i in formula.weak else '>='} 0{where and f' when {where}'}"
+            fails = f"  {text[row]} {'>' if i in formula.weak else '>='} 0"
+            yield f"{fails} when {where}" if where else fails
     elif not formula.parts:
         yield "false"
     else:

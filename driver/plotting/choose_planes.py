@@ -18,7 +18,7 @@ def index(states: Sequence[str], name: str) -> int:
 
 
 def axes_of(model: Model, planes: Sequence[Sequence[str]]) -> list[tuple[int, ...]]:
-    """Those asked for. Else a plane of positions, each state with its rate, and the rest in twos."""
+    """By default a plane of positions, each state with its rate, and the rest in twos."""
     for pair in planes:
         if isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1]:
             raise UsageError(f"a plane is two different states, such as x,y; not {pair!r}")
@@ -28,11 +28,12 @@ def axes_of(model: Model, planes: Sequence[Sequence[str]]) -> list[tuple[int, ..
     if count <= 3:
         return list(combinations(range(count), min(count, 2)))
     pairs = list(combinations(range(count), 2))
-    chosen: list[tuple[int, ...]] = [p for p in pairs if are_positions(model, *p)][:1]
+    chosen = [pair for pair in pairs if are_positions(model, *pair)][:1]
     chosen += [(i, j) for pair in pairs for i, j in (pair, pair[::-1]) if _is_rate(model, j, i)]
     rest = [i for i in range(count) if not any(i in pair for pair in chosen)]
     rest += [(rest[-1] - 1) % count] if len(rest) % 2 else []
-    return [*chosen, *zip(rest[::2], rest[1::2], strict=True)][:MAX_PLANES]
+    chosen += zip(rest[::2], rest[1::2], strict=True)
+    return [*chosen[:MAX_PLANES]]
 
 
 def _is_rate(model: Model, rate: int, of: int) -> bool:

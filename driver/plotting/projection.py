@@ -1,6 +1,7 @@
 """The projection of a set on to a plane: its states, seen with the other coordinates left out."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +31,9 @@ def least_behind(
     best, least = states[..., hidden], np.full(states.shape[:-1], np.inf)
     lower, upper = plant.lower[hidden], plant.upper[hidden]
 
-    def offer(trial: Floats) -> Floats:
+    def offer(trial: Floats) -> Any:
         states[..., hidden] = trial = np.clip(trial, lower, upper)
-        better: Floats = (values := field(states)) < least
+        better = (values := field(states)) < least
         best[better], least[better] = trial[better], values[better]
         return better
 

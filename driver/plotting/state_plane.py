@@ -147,7 +147,7 @@ class StatePlane:
             for level in levels:
                 costs = np.where(free & (np.abs(field - level) < slope), slope, np.inf)
                 if np.isfinite(costs.flat[i := costs.argmin()]):
-                    places.append((x.flat[i], y.flat[i]))
+                    places.append((float(x.flat[i]), float(y.flat[i])))
                     free &= np.hypot(rows - rows.flat[i], columns - columns.flat[i]) > 0.09
         return places
 
@@ -254,7 +254,7 @@ class StatePlane:
 
     def _frame(self) -> None:
         axes, plane, names = self._axes, self._plane, self._model.states
-        sides = [
+        sides: list[Any] = [
             (axes.xaxis, axes.set_xlim, axes.axvline),
             (axes.yaxis, axes.set_ylim, axes.axhline),
         ]

@@ -15,7 +15,12 @@ GREY = "#777777"
 RUN_COLOURS = ("#222222", BLUE, GREEN, ORANGE, PURPLE, "#6A51A3", "#8C6D31", SKY)
 """A run has the same colour in every panel."""
 
-UNSAFE = {"facecolor": RED + "30", "edgecolor": RED + "90", "hatch": "//", "linewidth": 0.8}
+UNSAFE: dict[str, Any] = {
+    "facecolor": RED + "30",
+    "edgecolor": RED + "90",
+    "hatch": "//",
+    "linewidth": 0.8,
+}
 INSIDE = {"facecolor": "#E3F1FA", "edgecolor": BLUE, "linewidth": 1.8}
 INITIAL = {"facecolor": PURPLE + "40", "edgecolor": PURPLE, "hatch": "..", "linewidth": 1.0}
 TARGET = {"facecolor": GREEN + "60", "edgecolor": GREEN, "linewidth": 1.0}

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.control.float_sets import bounding_box
 from clbf.control.numeric_model import largest
 from clbf.plotting import style
 from clbf.plotting.runs import MAX_STEPS
@@ -40,9 +41,7 @@ def series_of(scene: Scene) -> list[Series]:
         for i, name in enumerate(model.states[:_MAX_STATES])
     ]
     is_held = any(run.period for run in runs)
-    lower, upper = np.array(plant.inputs.lower), np.array(plant.inputs.upper)
-    for start, stop, radius in plant.inputs.spheres:
-        lower[start:stop], upper[start:stop] = -radius, radius
+    lower, upper = bounding_box(plant.inputs)
     for i, name in enumerate(model.inputs[:_MAX_SIGNALS]):
         found.append(
             Series(name, [run.inputs[:, i] for run in runs], (lower[i], upper[i]), is_held)

@@ -4,7 +4,7 @@ Affine rows have no common strict solution in a convex set iff, for some λ >= 0
 Σ λ_i row_i >= 0 on the whole set: a hyperplane separates their values from the negative orthant.
 
 A row that does not apply has the weight 0. With weak rows, by Motzkin's theorem, a strict row must
-have weight, or the sum must be positive. The strict row -1 < 0 makes the second a case of the first.
+have weight, or the sum must be positive. The strict row -1 < 0 makes these two cases one.
 """
 
 from collections.abc import Iterable

@@ -20,7 +20,8 @@ def lower_selections(query: Query) -> Query:
         if (node := rebuild(node, args)).op not in SELECTIONS:
             return node
         c, below, *on, above = node.args
-        y = draft.fresh(node.op, *map(bound, ranges[node]))
+        lo, hi = ranges[node]
+        y = draft.fresh(node.op, bound(lo), bound(hi))
         middle = equal(y, on[0]) if on else at_most((y - below) * (y - above), 0)
         cases = [
             (at_most(c, 0), equal(y, below)),

@@ -1,0 +1,1 @@
+"""Adapters to other libraries, each of which is an extra. Importing one needs its library."""
