@@ -115,7 +115,7 @@ def stages(
         raise Unsupported(f"no solver is given {' or '.join(lacking)}")
     # No guard speaks for a goal at a point, which may be one where its terms are undefined, nor
     # for a case outside its region.
-    is_partial = len(goals) > 1 or all(x.is_point for x in goals[0].domain)
+    is_partial = len(goals) > 1 or any(x.is_point for x in goals[0].domain)
     is_partial = is_partial or bool(features & {Feature.CONDITIONS, Feature.SWITCHES})
     try:
         yield "obligation", goals

@@ -15,7 +15,7 @@ from clbf.backends.native.arithmetic.tape import Tape
 from clbf.backends.native.assist.equilibrium_split import NATIVE_HELPED, split
 from clbf.backends.native.heuristics.hunt import confirm
 from clbf.backends.native.prover import Native
-from clbf.backends.protocol import Outcome, Request, Verdict, refusal
+from clbf.backends.protocol import Outcome, Request, Verdict
 from clbf.compiler.ir.formula import And, ForallInputs, Formula, expressions
 from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.query import Inexpressible, Query
@@ -42,8 +42,6 @@ def decide_encoded(goal: Goal, request: Request) -> Outcome:
     has_input = any(not row.expr.variables.isdisjoint(goal.input_set.names) for row in goal.rows)
     if not has_input or goal.features - FEATURES:
         return Native().decide(goal, request)  # There is nothing to encode.
-    if refused := refusal(Native(), goal):
-        return refused
     try:
         parts = split(goal)
         query = compile_goals([parts[0] if parts else goal], request.encoding)

@@ -9,8 +9,7 @@ import numpy as np
 from clbf.backends.native.heuristics.falsification import Falsifier
 from clbf.backends.native.heuristics.hunt import confirm
 from clbf.backends.native.normal_form import normalize
-from clbf.backends.native.prover import Native
-from clbf.backends.protocol import Outcome, Verdict, refusal
+from clbf.backends.protocol import Outcome, Verdict
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic.float_evaluation import nearest_float
 from clbf.compiler.symbolic.printing import assignments
@@ -26,7 +25,7 @@ def refutation(goal: Goal, state: Sequence[Fraction], backend: str) -> Outcome |
 
     There no enclosure can confirm it, so a short climb looks for a state with a margin.
     """
-    if refusal(Native(), goal):
+    if goal.hold:  # Its rows only stand in for the demand, and fail everywhere.
         return None
     with suppress(ArithmeticError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         if found := confirm(goal, state):

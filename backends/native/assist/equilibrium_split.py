@@ -1,8 +1,6 @@
 """Native help at the equilibrium, for solvers that need a margin."""
 
 from clbf.backends.native.equilibrium import neighbourhood
-from clbf.backends.native.prover import Native
-from clbf.backends.protocol import refusal
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.passes.prepare.split_at_equilibrium import split_at_equilibrium
 from clbf.compiler.pipeline import Dialect, is_algebraic
@@ -16,8 +14,6 @@ def split(goal: Goal, dialect: Dialect | None = None) -> tuple[Goal, Goal] | Non
     None if a solver of this dialect can take the goal whole, or if that argument fails.
     """
     if not goal.puncture or (dialect and not dialect.floating and is_algebraic(goal)):
-        return None
-    if refusal(Native(), goal):
         return None
     radii = neighbourhood(goal)
     return None if radii is None else split_at_equilibrium(goal, list(radii))

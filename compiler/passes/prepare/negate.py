@@ -20,15 +20,17 @@ from clbf.compiler.symbolic.functions import SELECTIONS
 
 
 def negate(goals: Sequence[Goal]) -> Query:
-    """The goals share one domain, but for those at a point, which mention no state any more."""
-    domains = [_states(goal) for goal in goals]
-    (domain,) = {d for d in domains if not all(x.is_point for x in d)} or domains[:1]
+    """Goals that share a variable share its range, unless one fixes it and so has no use for it."""
     assert len(goals) == 1 or not any(goal.input_set.factors for goal in goals)
-    copies = dict.fromkeys(x for goal in goals for x in goal.domain[len(domain) :])
-    variables = (
-        *(Variable(x.name, "state", x.lo, x.hi) for x in domain),
-        *(Variable(x.name, "auxiliary", x.lo, x.hi) for x in copies),
-    )
+    found: dict[str, Variable] = {}
+    for goal in goals:
+        for x in goal.domain:
+            new = Variable(x.name, "state" if x in _states(goal) else "auxiliary", x.lo, x.hi)
+            old = found.setdefault(x.name, new)
+            if old.lo is old.hi and not x.is_point:
+                found[x.name] = new
+            assert x.is_point or found[x.name] == new
+    variables = tuple(found.values())
     return Query(goals[0].name, variables, any_of(map(_violation, goals)))
 
 
@@ -66,7 +68,9 @@ def _no_input_will_do(goal: Goal) -> Formula:
         return any_of(alone)
     rows = tuple(row.expr for row in steered)
     tests = [condition.expr for row in steered for condition in row.when]
-    if any(node.op in SELECTIONS for node in topological([*rows, *tests])):
+    # A jump of a premise, as within a continuous h, has one value at each state.
+    unsplit = {*topological(tests)} - {*topological([premise.expr for premise in goal.premises])}
+    if any(node.op in SELECTIONS for node in (*topological(rows), *unsplit)):
         # One input must serve every case, and a solver's model would choose the case first.
         raise Unsupported("its kinks or jumps could not be split into cases")
     used = InputSet(tuple(f for f in factors if any(r.variables & {*f.names} for r in rows)))
