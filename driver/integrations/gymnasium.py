@@ -45,8 +45,10 @@ class SafetyFilter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
 
     Examples
     --------
+    >>> import gymnasium
+    >>> from clbf.integrations.gymnasium import SafetyFilter
     >>> spec = '''
-    ... state a in [-pi, pi] periodic
+    ... state a in [-1, 1]
     ... state w in [-8, 8]
     ... input torque in [-2, 2]
     ... a' = w

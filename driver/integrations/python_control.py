@@ -41,7 +41,8 @@ def plant_system(problem: Problem, *, name: str | None = None) -> Any:
 
     Examples
     --------
-    >>> plant_system(clbf.load("examples/toy.clbf")).output_labels
+    >>> from clbf.integrations.python_control import plant_system
+    >>> plant_system(problem).output_labels
     ['x1', 'x2']
     """
     plant, count = NumericModel(problem._model), len(problem.inputs)
@@ -77,8 +78,9 @@ def controller_system(
 
     Examples
     --------
-    >>> problem = clbf.load("examples/toy.clbf")
-    >>> parts = [plant_system(problem), controller_system(clbf.verify(problem).controller())]
+    >>> import control
+    >>> from clbf.integrations.python_control import controller_system, plant_system
+    >>> parts = [plant_system(problem), controller_system(controller)]
     >>> control.interconnect(parts, inplist=[], outlist=["x1", "x2"]).nstates
     2
     """
@@ -105,7 +107,8 @@ def filter_system(
 
     Examples
     --------
-    >>> filter_system(clbf.verify(clbf.load("examples/toy.clbf")).controller()).input_labels
+    >>> from clbf.integrations.python_control import filter_system
+    >>> filter_system(controller).input_labels
     ['x1', 'x2', 'u_nominal']
     """
     count, signals = len(controller.states), [*controller.states]

@@ -11,12 +11,13 @@ from clbf.control.hostile import WORST
 from clbf.control.numeric_model import NumericModel, largest
 from clbf.control.runtime.feedback import vectors
 from clbf.control.sampling import sample, scattered
-from clbf.control.simulation import Nominal, Run
+from clbf.control.simulation import Nominal, Run, time_scale
 from clbf.controller import Controller
 
 RUNS = 6
 MAX_STEPS = 3000
 """Of a run that has no set duration."""
+_MAX_ALONE = 500
 _PATIENCE, _PROGRESS = 20, 0.9
 """After this many crossings of C, W has to fall by this factor whenever the time doubles."""
 _ARRIVED = 0.005
@@ -114,7 +115,8 @@ def simulate(
         parts.append(f"inputs held for {done[0].period:.3g}")
     if design.model.disturbances.names:
         parts.append(f"{disturbance if isinstance(disturbance, str) else 'given'} disturbance")
-    alone = [_unfiltered(design.plant, wish, run) for run in done] if wish else []
+    scale = time_scale(design, wish)
+    alone = [_unfiltered(design.plant, wish, run, scale) for run in done] if wish else []
     return Runs(done, ", ".join(parts), wish is not None, alone, bool(duration))
 
 
@@ -138,18 +140,19 @@ class _Enough:
         return not plant.model.target and bool((np.abs(x - plant.equilibrium) <= self._near).all())
 
 
-def _unfiltered(plant: NumericModel, nominal: Nominal, run: Run, steps: int = 300) -> Floats:
-    """By the midpoint rule, with the run's own disturbance, until it is clearly outside C."""
-    step, path, outside = run.time[-1] / steps, [run.states[0]], 0
-    for i in range(steps):
-        x, t = path[-1], i * step
+def _unfiltered(plant: NumericModel, nominal: Nominal, run: Run, scale: float) -> Floats:
+    """By the midpoint rule, with the run's own disturbance, for as long as it gets worse."""
+    step, path = min(run.time[-1] / 100, scale / 50), [run.states[0]]
+    worst, outside = -np.inf, 0
+    for t in step * np.arange(min(run.time[-1] / step, _MAX_ALONE)) if step else ():
+        x = path[-1]
         wish = vectors(nominal(t, x), len(plant.inputs.rest), "the nominal input").ravel().tolist()
         u = np.array(plant.inputs.nearest(wish, 0.0, wish))
         d = run.disturbances[np.searchsorted(run.time, t, side="right") - 1]
-        path.append(
-            plant.wrap(x + step * plant.velocity(x + step / 2 * plant.velocity(x, u, d), u, d))
-        )
-        outside += not plant.contains(path[-1])
-        if outside > steps / 8 or not ((plant.lower <= x) & (x <= plant.upper)).all():
+        middle = x + step / 2 * plant.velocity(x, u, d)
+        path.append(x := plant.wrap(x + step * plant.velocity(middle, u, d)))
+        h = float(plant.h(x))
+        has_turned, worst, outside = worst > max(h, 1), max(worst, h), outside + (h > 1)
+        if has_turned or outside > 50 or not ((plant.lower <= x) & (x <= plant.upper)).all():
             break
     return np.array(path)

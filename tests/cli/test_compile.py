@@ -24,7 +24,7 @@ from clbf.compiler.pipeline import DIALECTS, ENCODINGS
 EXAMPLES = ROOT / "examples"
 LAYOUT = re.compile(
     r"\(set-info :smt-lib-version 2\.6\)\n\(set-logic \w+\)\n\(set-info :source \|[^|\\]*\|\)\n"
-    r'\(set-info :license ("[^"]*")+\)\n\(set-info :category "industrial"\)\n'
+    r'\(set-info :license (?:"[^"]*")+\)\n\(set-info :category "industrial"\)\n'
     r"\(set-info :status (sat|unsat|unknown)\)\n"
     r"(\((declare-fun|define-fun|assert) .*\)\n)*\(check-sat\)\n\(exit\)\n"
 )

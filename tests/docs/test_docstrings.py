@@ -14,6 +14,7 @@ import sympy
 from spec_texts import ROOT
 
 import clbf
+from clbf.integrations import gymnasium, python_control
 
 
 def public_functions():
@@ -23,6 +24,8 @@ def public_functions():
         elif item in (clbf.Problem, clbf.Result, clbf.Controller):
             members = {k: v for k, v in vars(item).items() if k[0] != "_" or k == "__call__"}
             yield from filter(inspect.isfunction, members.values())
+    yield from (getattr(python_control, name) for name in python_control.__all__)
+    yield gymnasium.SafetyFilter
 
 
 FUNCTIONS = {f.__qualname__: f for f in public_functions() if f.__name__ != "synthesize"}

@@ -40,6 +40,18 @@ def test_the_filter_keeps_a_state_space_plant_in_c():
     assert (u[0], u[-1]) == pytest.approx((2, 0), abs=0.01)
 
 
+def test_a_held_filter_keeps_a_sampled_plant_in_c():
+    problem = clbf.loads(SPECS["barrier_only"] + "period 0.05")
+    safe, linear = clbf.verify(problem).controller(), control.linearize(plant_system(problem), 0, 0)
+    plant = control.ss(control.sample_system(linear, 0.05), inputs="u", outputs=["x", "v"])
+    parts = [plant, filter_system(safe, dt=0.05)]
+    loop = control.interconnect(parts, inputs="u_nominal", outputs=["x", "v"])
+    states = control.input_output_response(loop, 0.05 * np.arange(60), 2.0).outputs.T
+    assert 0.9 < safe.barrier(states).max() <= 1
+    with pytest.raises(clbf.UsageError, match=r"`period` is 0\.05"):
+        filter_system(safe, dt=0.1)
+
+
 def test_a_nominal_signal_takes_no_name_of_the_spec():
     text = SPECS["barrier_only"].replace("v", "u_nominal")
     system = filter_system(clbf.verify(clbf.loads(text)).controller(), dt=0, name="guard")
