@@ -10,7 +10,7 @@ import numpy as np
 from flint import arb
 
 from clbf.checker.arithmetic import intervals
-from clbf.checker.arithmetic.intervals import Interval, outward, point, recip, rising, sqrt
+from clbf.checker.arithmetic.intervals import Interval, outward, point, recip, sqrt
 
 Symbolic = Callable[..., Any]
 _ONE, _HALF, _THIRD = point(1.0), point(0.5), outward(1 / 3, 1 / 3)
@@ -54,10 +54,6 @@ def _select(c: arb, *branches: arb) -> arb:
     return branches[0].union(branches[1]).union(branches[-1]) if defined else arb.nan()
 
 
-def _softplus(x: arb) -> arb:
-    return x + (-x).exp().log1p() if x > 0 else x.exp().log1p()
-
-
 FUNCTIONS = {
     "sin": Function(
         arb.sin,
@@ -92,7 +88,7 @@ FUNCTIONS = {
     "log": Function(
         arb.log,
         _chain(lambda f, x, y: x**-1),
-        lambda x: rising(arb.log, x),
+        intervals.log,
         lambda x, y: (s := recip(x), -(s**2) * _HALF, s**3 * _THIRD),
         exact={1: 0}.get,
         guard=("positive", lambda f, x: x),
@@ -110,7 +106,7 @@ FUNCTIONS = {
     "tanh": Function(
         arb.tanh,
         _chain(lambda f, x, y: y**0 - y**2),
-        lambda x: rising(arb.tanh, x) & _UNIT,
+        lambda x: intervals.tanh(x) & _UNIT,
         lambda x, y: (s := _ONE + -(y**2), -y * s, s * (y**2 + -_THIRD) & _UNIT * _THIRD),
         exact={0: 0}.get,
         image=(-1, 1),
@@ -118,7 +114,7 @@ FUNCTIONS = {
     "atan": Function(
         arb.atan,
         _chain(lambda f, x, y: (x**0 + x**2) ** -1),
-        lambda x: rising(arb.atan, x) & outward(-math.pi / 2, math.pi / 2),
+        lambda x: intervals.atan(x) & outward(-math.pi / 2, math.pi / 2),
         lambda x, y: (s := recip(_ONE + x**2), -x * s**2, s * sqrt(s) * _THIRD),
         exact={0: 0}.get,
         image=(-1.571, 1.571),
@@ -126,7 +122,7 @@ FUNCTIONS = {
     "asin": Function(
         arb.asin,
         _chain(lambda f, x, y: f("sqrt", x**0 - x**2) ** -1),
-        lambda x: rising(arb.asin, Interval(*np.clip([x.lo, x.hi], -1, 1))),
+        intervals.asin,
         lambda x, y: (
             s := recip(sqrt(_ONE + -(x**2))),
             x * s**3 * _HALF,
@@ -138,9 +134,9 @@ FUNCTIONS = {
         slope_guard=("positive", lambda f, x: x**0 - x**2),
     ),
     "softplus": Function(
-        _softplus,
+        lambda x: x + (-x).exp().log1p() if x > 0 else x.exp().log1p(),
         _chain(lambda f, x, y: (x**0 + f("tanh", x.scaled(0.5))).scaled(0.5)),
-        lambda x: rising(_softplus, x) & Interval(0.0, np.inf),
+        lambda x: intervals.softplus(x) & Interval(0.0, np.inf),
         # f'' = s·(1 - s), and |f'''| is at most that, and at most √3/18.
         lambda x, y: (
             s := recip(_ONE + intervals.exp(-x)) & Interval(0.0, 1.0),

@@ -1,11 +1,11 @@
-"""Arrays of intervals. Floating point supplies + - × / and √, and Arb every other function.
+"""Arrays of intervals. Floating point supplies + - × / and √, and series every other function.
 
 An interval holds the value at every point where that is defined. NaN is read as no bound.
 """
 
 import math
 from collections.abc import Callable, Iterable
-from functools import lru_cache, partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,12 @@ from clbf.checker.certificate import Floats
 
 EPS, TINY = 2.0**-52, 2.0**-1000
 """Twice the relative error of one operation, and the sum of millions of underflows."""
-_GRID, _DEGREE = 16, 9
+_EXPONENTIAL = [1 / math.factorial(k) for k in range(1, 15)]
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(12)]
+"""The series of (exp(r) - 1)/r in r, and of sin(r)/r in r². Each leaves out under EPS/100."""
 
 
-def above(x: Floats, operations: int) -> Floats:
+def above(x: Floats, operations: int | Floats) -> Floats:
     """An upper bound on a sum of products of numbers ≥ 0, which came out as x."""
     return x * (1 + (operations + 2) * EPS) + TINY
 
@@ -51,21 +53,25 @@ class Interval:
         return outward(self.lo + other.lo, self.hi + other.hi)
 
     def __mul__(self, other: "Interval") -> "Interval":
-        ends = np.array([x * y for x in (self.lo, self.hi) for y in (other.lo, other.hi)])
-        return outward(ends.min(0), ends.max(0))
+        ends = [x * y for x in (self.lo, self.hi) for y in (other.lo, other.hi)]
+        return outward(reduce(np.minimum, ends), reduce(np.maximum, ends))
 
     def __pow__(self, n: int) -> "Interval":
         base = self if n % 2 else abs(self)
-        power = ends = point(np.array([base.lo, base.hi]))
+        power = ends = point(np.stack([base.lo, base.hi]))
         for bit in f"{n:b}"[1:]:
             power = power * power * ends if bit == "1" else power * power
         return Interval(power.lo[0], power.hi[1]) if n else point(np.ones_like(self.lo))
 
-    def sum(self) -> "Interval":
-        """Along the first axis. An end that is near overflow first gives way."""
+    def summand(self, count: Any) -> "Interval":
+        """So wide that the ends of so many may be added as floats. One near overflow gives way."""
         lo, hi = np.minimum(self.lo, 1e300), np.maximum(self.hi, -1e300)
-        under, over = (above(np.abs(x).sum(0) * (len(x) * EPS), len(x)) for x in (lo, hi))
-        return outward(lo.sum(0) - under, hi.sum(0) + over)
+        return outward(lo - np.abs(lo) * (count * EPS), hi + np.abs(hi) * (count * EPS))
+
+    def sum(self) -> "Interval":
+        """Along the first axis."""
+        terms = self.summand(len(self.lo))
+        return Interval(terms.lo.sum(0), terms.hi.sum(0))
 
 
 def point(x: Floats | float) -> Interval:
@@ -74,7 +80,7 @@ def point(x: Floats | float) -> Interval:
 
 def outward(lo: Any, hi: Any) -> Interval:
     """The interval whose ends, after one rounding each, came out as these."""
-    return Interval(np.nextafter(lo, -np.inf), np.nextafter(hi, np.inf))
+    return Interval(lo - (np.abs(lo) * EPS + 2.0**-1022), hi + (np.abs(hi) * EPS + 2.0**-1022))
 
 
 @working_precision(53)
@@ -85,65 +91,67 @@ def from_balls(balls: Iterable[arb]) -> Interval:
     return outward(*np.array(ends).reshape(-1, 2).T)
 
 
-def _from_arb(function: Callable[[arb], arb], x: Floats) -> Interval:
-    """A function at some points, one call to Arb for each."""
-    values, places = np.unique(x, return_inverse=True)
-    found = from_balls(map(function, map(arb, values.tolist())))
-    return Interval(found.lo[places].reshape(x.shape), found.hi[places].reshape(x.shape))
+def _horner(coefficients: list[float], t: Any) -> Any:
+    """The term of degree k is rounded at most 2k + 2 times, its coefficient included."""
+    return reduce(lambda total, c: total * t + c, coefficients[::-1])
 
 
-@lru_cache(maxsize=2**15)
-def _expansion(function: str, centre: float) -> Floats:
-    """Taylor coefficients of exp, sin or cos, and those of a bound on all errors of their use."""
-    rows = []
-    with working_precision(128):
-        for k in range(_DEGREE + 1):
-            # The last is Lagrange's remainder, which is taken anywhere within a step.
-            x = arb(centre, 1 / _GRID if k == _DEGREE else 0)
-            waves = (x.sin(), x.cos(), -x.sin(), -x.cos())
-            exact = x.exp() if function == "exp" else waves[(k + (function == "cos")) % 4]
-            exact /= math.factorial(k)
-            rounded = float(exact)
-            # Horner's scheme rounds the term of degree k at most 2k + 1 times.
-            slack = abs(exact - rounded) + abs(exact) * ((k + 1) * EPS)
-            rows.append((rounded, float(slack.upper())))
-    return np.array(rows)
+def _around(value: Floats, error: Floats) -> Interval:
+    return outward(value - error, value + error)
 
 
-def _from_table(function: str, x: Floats) -> Interval:
-    """As `_from_arb`, but with calls at multiples of 1/16 only. The offset from those is exact."""
-    usable = np.abs(x) < 2.0**1000
-    nearest = np.rint(np.where(usable, x, 0) * _GRID) / _GRID
-    centres, places = np.unique(nearest, return_inverse=True)
-    table = np.array([_expansion(function, centre) for centre in centres.tolist()])
-    offset, places = x - nearest, places.reshape(x.shape)
-    value = error = np.zeros_like(x)
-    for coefficients, slacks in table.transpose(1, 2, 0)[::-1]:
-        value = value * offset + coefficients[places]
-        error = error * np.abs(offset) + slacks[places]
-    error = above(error, 2 * _DEGREE)
-    return outward(value - error, value + error).where(usable)
+def _exponential(x: Floats) -> tuple[Interval, Interval]:
+    """exp(x) and exp(x) - 1, for |x| ≤ 708.
+
+    With x = k·ln 2 + r, |r| < 0.35 errs by under (|x| + 1)·EPS, or not at all if k = 0. The series
+    then adds less than 3·EPS·|exp(r) - 1|.
+    """
+    k = np.floor(x * 1.4426950408889634 + 0.5)
+    r = x - k * 0.6931471805599453
+    small = r * _horner(_EXPONENTIAL, r)
+    value = np.ldexp(1 + small, k.astype(int))
+    whole = _around(value, value * ((np.abs(x) + 4) * EPS))
+    return whole, (whole + point(-1.0)) & _around(small, np.abs(small) * (3 * EPS)).where(k == 0)
 
 
-def rising(function: Callable[[arb], arb], x: Interval) -> Interval:
-    return Interval(_from_arb(function, x.lo).lo, _from_arb(function, x.hi).hi)
+def _sine(shift: float, x: Floats) -> Interval:
+    """sin(x + shift·π), which is ±sin(r) with x = (k - shift)·π + r.
+
+    r errs by under EPS·(|x - r| + |r|/2), and as |r| < 1.62 the series adds under 3.5·EPS·|r|.
+    """
+    k = np.floor(x / math.pi + (shift + 0.5))
+    turned = (k - shift) * math.pi
+    r = x - turned
+    value = np.where(np.floor(k / 2) == k / 2, r, -r) * _horner(_SINE, r * r)
+    return _around(value, (np.abs(turned) + 4 * np.abs(r)) * EPS).where(np.abs(x) < 2.0**46)
 
 
-def _may_hold(x: Interval, phase: float, period: float) -> NDArray[np.bool_]:
-    """Whether x/π may be phase + k·period. The period is 1 or 2."""
-    turns = (x * recip(outward(math.pi, math.pi)) + point(-phase)) * point(1 / period)
-    return np.asarray(np.floor(turns.hi) >= turns.lo)
+def _rising(function: Callable[[Floats], Interval], x: Interval) -> Interval:
+    ends = function(np.stack([x.lo, x.hi]))
+    return Interval(ends.lo[0], ends.hi[1])
 
 
-def _wave(function: str, peak: float, x: Interval) -> Interval:
-    ends = _from_table(function, np.array([x.lo, x.hi]))
-    lo = np.where(_may_hold(x, peak + 1, 2), -1, ends.lo.min(0))
-    return Interval(lo, np.where(_may_hold(x, peak, 2), 1, ends.hi.max(0))) & Interval(-1, 1)
+def _misses(x: Interval, phase: float, period: float) -> NDArray[np.bool_]:
+    """Whether x/π is surely no phase + k·period. The period is 1 or 2."""
+    first, last = ((end / math.pi - phase) / period for end in (x.lo, x.hi))
+    slack = (np.abs(first) + np.abs(last) + 1) * (4 * EPS)
+    misses: NDArray[np.bool_] = np.floor(last + slack) < first - slack
+    return misses
+
+
+def _wave(shift: float, x: Interval) -> Interval:
+    ends = _sine(shift, np.stack([x.lo, x.hi]))
+    lo = np.where(_misses(x, 1.5 - shift, 2), ends.lo.min(0), -1)
+    return Interval(lo, np.where(_misses(x, 0.5 - shift, 2), ends.hi.max(0), 1)) & Interval(-1, 1)
 
 
 def exp(x: Interval) -> Interval:
-    ends = _from_table("exp", np.clip([x.lo, x.hi], -700, 709))
-    return Interval(np.where(x.lo > -700, ends.lo[0], 0), np.where(x.hi < 709, ends.hi[1], np.inf))
+    ends = _rising(lambda end: _exponential(_clipped(end, 708))[0], x)
+    return Interval(np.where(x.lo > -708, ends.lo, 0), np.where(x.hi < 708, ends.hi, np.inf))
+
+
+def _clipped(x: Floats, most: float) -> Floats:
+    return np.fmin(np.fmax(x, -most), most)
 
 
 def recip(x: Interval) -> Interval:
@@ -155,7 +163,47 @@ def sqrt(x: Interval) -> Interval:
 
 
 def tan(x: Interval) -> Interval:
-    return rising(arb.tan, x).where(~_may_hold(x, 0.5, 1))
+    return _rising(lambda end: _sine(0, end) * recip(_sine(0.5, end)), x).where(_misses(x, 0.5, 1))
 
 
-sin, cos = partial(_wave, "sin", 0.5), partial(_wave, "cos", 0.0)
+def _tanh(x: Floats) -> Interval:
+    """Beyond 20 it is within a rounding of ±1. Below 0 it is m/(m + 2), with m = exp(2x) - 1."""
+    m = _exponential(-2 * np.abs(_clipped(x, 20)))[1]
+    return m * recip(m + point(2.0)) * point(np.where(x < 0, 1.0, -1.0))
+
+
+# The library's logarithm and arctangent only guess a value y. Each bound holds for any guess.
+def _log(x: Floats) -> Interval:
+    """log(x) = y + log(q) with q = x·exp(-y), and 1 - 1/q ≤ log(q) ≤ q - 1."""
+    y = _clipped(np.log(x), 708)
+    q = point(x) * _exponential(-y)[0]
+    return (point(y) + Interval((point(1.0) + -recip(q)).lo, (q + point(-1.0)).hi)).where(x > 0)
+
+
+def _softplus(x: Floats) -> Interval:
+    """max(x, 0) + log(1 + t) with t = exp(-|x|), and 1 + t = exp(y)·(1 + d)."""
+    t = exp(point(-np.abs(x)))
+    y = _clipped(np.log(1 + t.lo), 1)
+    whole, less_one = _exponential(y)
+    d = (t + -less_one) * recip(whole)
+    return point(np.maximum(x, 0)) + point(y) + Interval((d * recip(d + point(1.0))).lo, d.hi)
+
+
+def _atan(x: Interval) -> Interval:
+    """For |y| < π/2, |atan(x) - y| ≤ |tan(atan(x) - y)| if the cosine of that is positive."""
+    y = _clipped(np.arctan(x.lo), 1.5707963267948963)
+    sine, cosine = _sine(0, y), _sine(0.5, y)
+    along = cosine + x * sine
+    gap = ((x * cosine + -sine) * recip(along)).most
+    return _around(y, gap).where(along.lo > 0)
+
+
+def _asin(x: Floats) -> Interval:
+    x, one = _clipped(x, 1), point(1.0)
+    cosine = sqrt((one + point(x)) * (one + point(-x)))
+    return _atan(point(x) * recip(one + cosine)) * point(2.0)
+
+
+sin, cos = partial(_wave, 0.0), partial(_wave, 0.5)
+tanh, log, softplus, asin = (partial(_rising, f) for f in (_tanh, _log, _softplus, _asin))
+atan = partial(_rising, lambda x: _atan(point(_clipped(x, 1e300))))

@@ -2,16 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from clbf.checker.arithmetic import kernel
 from clbf.checker.arithmetic.ball_arithmetic import ball, enclose
 from clbf.checker.arithmetic.environment import require_ieee_floats
 from clbf.checker.arithmetic.expr import Expr, fold, variable
-from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
+from clbf.checker.arithmetic.functions import FUNCTIONS
 from clbf.checker.arithmetic.intervals import Interval, from_balls
-from clbf.checker.arithmetic.taylor import Models
+from clbf.checker.arithmetic.taylor import Models, operate
 from clbf.checker.certificate import Floats
 
 
@@ -32,40 +35,65 @@ class Program:
 
         fold(roots, place, _operands)
         groups = [steps[key] for key in sorted(steps)]
-        order = [*map(variable, variables), *constants, *(n for group in groups for n in group)]
-        index = {node: i for i, node in enumerate(order)}
-        self._models, self._count = models, len(order)
-        self._roots = [index[root] for root in roots]
-        self._constants = models.constant(from_balls(enclose(constants)))[..., None]
-        self._steps = [
-            (g[0].op, _detail(g), np.array([[index[a] for a in _operands(n)] for n in g]).T)
+        # The variables come first, then a copy of each root, and then the other nodes.
+        inner, self._roots = [*constants, *chain(*groups)], len(variables) + np.arange(len(roots))
+        index = {variable(name): i for i, name in enumerate(variables)}
+        index |= {node: i for i, node in enumerate(inner, len(variables) + len(roots))}
+
+        def places(nodes: Sequence[Expr]) -> list[int]:
+            return [index[node] for node in nodes]
+
+        self._models, self._count = models, len(variables) + len(roots) + len(inner)
+        self._constants = places(constants), models.constant(from_balls(enclose(constants)))
+        self._steps: list[tuple[str, Any, Any, Any]] = [
+            (g[0].op, _detail(g), places(g), np.array([places(_operands(n)) for n in g]).T)
             for g in groups
         ]
-        widest = max((operands.size for _, _, operands in self._steps), default=0)
-        self.floats_per_box = models.fields * (len(order) + 4 * widest + 4 * len(roots))
+        self._steps.append(("copy", None, self._roots, np.array([places(roots)], dtype=int)))
+        widest = max(operands.size for *_, operands in self._steps)
+        self.floats_per_box = models.fields * (self._count + 4 * widest + 4 * len(roots))
 
     def __call__(self, variables: Floats) -> Floats:
         """From the models of the variables to those of the roots, each (fields, nodes, boxes)."""
         require_ieee_floats()
-        models, start = self._models, variables.shape[1]
-        nodes = np.empty((models.fields, self._count, variables.shape[2]))
-        end = start + self._constants.shape[1]
-        nodes[:, :start], nodes[:, start:end] = variables, self._constants
-        for op, detail, operands in self._steps:
+        models, (fields, given, boxes) = self._models, variables.shape
+        if len(self._roots) and kernel.wanted(self.floats_per_box * (boxes + 50) // 2):
+            rows = variables.swapaxes(0, 1).reshape(given * fields, boxes)
+            rows = self._routine(rows, len(self._roots) * fields)
+            return rows.reshape(len(self._roots), fields, boxes).swapaxes(0, 1)
+        nodes = np.empty((fields, self._count, boxes))
+        nodes[:, :given], nodes[:, self._constants[0]] = variables, self._constants[1][..., None]
+        for op, detail, results, operands in self._steps:
             args = nodes.take(operands, 1)
-            start, end = end, end + operands.shape[1]
             if op == "sum":
-                nodes[:, start:end] = models.combine(detail, args)
-            elif op == "mul":
-                nodes[:, start:end] = models.multiply(args[:, 0], args[:, 1])
-            elif op in SELECTIONS:
-                nodes[:, start:end] = models.select(args[:, 0], args[:, 1:])
-            elif op != "pow" and FUNCTIONS[op].pieces:
-                a, b, gap = args.swapaxes(0, 1)
-                nodes[:, start:end] = models.larger(a, b, gap, FUNCTIONS[op].image[0])
+                nodes[:, results] = models.combine(detail, args)
             else:
-                nodes[:, start:end] = models.compose(detail or op, args[:, 0])
+                nodes[:, results] = models.apply(op, detail, *args.swapaxes(0, 1))
         return nodes.take(self._roots, 1)
+
+    @cached_property
+    def _routine(self) -> kernel.Routine:
+        """The steps, node by node. A sum starts at 0, and goes to and fro between two places."""
+        n, size = self._models.n, self._models.fields
+        memory = np.zeros((self._count + 3, size))
+        memory[self._constants[0]] = self._constants[1].T
+        routine, (zero, *spare) = (
+            kernel.Routine(memory),
+            range(size * self._count, memory.size, size),
+        )
+        for op, detail, results, operands in self._steps:
+            for i, (result, args) in enumerate(zip(results, operands.T * size, strict=True)):
+                total = zero
+                for k, arg in enumerate(args if op == "sum" else ()):
+                    weight = routine.constants(detail.lo[k, i, 0], detail.hi[k, i, 0], len(args))
+                    key = operate, (n, "share", None), size, 3, size
+                    routine.add(key, spare[k % 2], total, weight, arg)
+                    total = spare[k % 2]
+                name, args = (
+                    ((n, "settle", None), [total]) if op == "sum" else ((n, op, detail), args)
+                )
+                routine.add((operate, name, *[size] * len(args)), result * size, *args)
+        return routine
 
 
 def _operands(node: Expr) -> Sequence[Expr]:

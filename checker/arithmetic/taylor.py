@@ -6,10 +6,12 @@ coefficients: of 1, of each ξᵢ, and of each ξᵢξⱼ with i ≤ j. The othe
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from clbf.checker.arithmetic.functions import FUNCTIONS
+from clbf.checker.arithmetic import kernel
+from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.arithmetic.intervals import EPS, Interval, above, outward, point
 from clbf.checker.certificate import Floats
 
@@ -44,21 +46,34 @@ class Models:
         self._linear, self._quadratic = slice(LINEAR, LINEAR + n), slice(LINEAR + n, None)
         self.fields = LINEAR + n + len(self._i)
 
+    def apply(self, op: str, detail: Any, *args: Floats) -> Floats:
+        """`operate` on arrays of one shape, by the kernel if that pays."""
+        if type(args[0]) is not np.ndarray or not kernel.wanted(args[0].size):
+            return operate(self.n, op, detail, *args)
+        size, rows = self.fields, 1 if op == "highest" else self.fields
+        routine, end = kernel.Routine(np.zeros(0)), size * len(args)
+        routine.add((operate, (self.n, op, detail), *[size] * len(args)), end, *range(0, end, size))
+        return routine(np.concatenate(args).reshape(end, -1), rows).reshape(
+            rows, *args[0].shape[1:]
+        )
+
     def affine(self, coefficients: Floats, error: Floats) -> Floats:
-        model = np.zeros((self.fields, *error.shape))
-        model[ERROR], model[CENTRE : CENTRE + len(coefficients)] = error, coefficients
-        return self._settle(model, Interval(-np.inf, np.inf))
+        model, used = np.zeros((self.fields, *error.shape)), CENTRE + len(coefficients)
+        model[ERROR], model[CENTRE:used] = error, coefficients
+        model[:used] = self._settle(model[:used], Interval(-np.inf, np.inf))
+        return model
 
     def constant(self, value: Interval) -> Floats:
         """The model that knows only an interval."""
-        model, middle = np.zeros((self.fields, *value.lo.shape)), value.lo / 2 + value.hi / 2
-        middle = np.where(np.isfinite(middle), middle, 0)
-        model[:LINEAR] = value.lo, value.hi, (value + point(-middle)).most, middle
+        middle = value.lo / 2 + value.hi / 2
+        middle = np.where(np.abs(middle) < np.inf, middle, 0)
+        model = np.zeros_like(middle, shape=(self.fields, *middle.shape))
+        model[:LINEAR] = np.stack([value.lo, value.hi, (value + point(-middle)).most, middle])
         return model
 
     def combine(self, weights: Interval, models: Floats) -> Floats:
         """The weighted sum along the second axis of the models."""
-        return self._settle(self._combine(weights, models), (weights * span(models)).sum())
+        return self.apply("settle", None, self._combine(weights, models))
 
     def multiply(self, a: Floats, b: Floats) -> Floats:
         return self._settle(self._multiply(a, b), span(a) * span(b))
@@ -70,7 +85,7 @@ class Models:
         one, d = np.zeros_like(a), a.copy()
         one[CENTRE], d[CENTRE] = 1, 0
         terms = _series(function, centre)[:3]
-        weights = Interval([term.lo for term in terms], [term.hi for term in terms])
+        weights = Interval(np.stack([t.lo for t in terms]), np.stack([t.hi for t in terms]))
         model = self._combine(weights, np.stack([one, d, self._multiply(d, d)], 1))
         third = point(_series(function, between)[3].most)
         model[ERROR] = above(model[ERROR] + (third * abs(between + -centre) ** 3).hi, 1)
@@ -79,11 +94,11 @@ class Models:
     def larger(self, a: Floats, b: Floats, gap: Floats, floor: float) -> Floats:
         """max(a, b) is w·a + (1 - w)·b + [0, max(-w·l, (1 - w)·h)], if gap = a - b is in [l, h]."""
         lo, hi = np.minimum(gap[LO], 0), np.maximum(gap[HI], 0)
-        w = np.where(lo == 0, 1, np.where(hi == 0, 0, np.nan_to_num(hi / (hi - lo), nan=0.5)))
+        w = np.where(lo == 0, 1, np.where(hi == 0, 0, np.where(hi < np.inf, hi / (hi - lo), 0.5)))
         w = 1 - (1 - w)  # Then 1 - w is exact.
         sag = np.where((lo == 0) | (hi == 0), 0, above(np.maximum(-w * lo, (1 - w) * hi), 1))
         parts = np.stack([a, b, self.constant(Interval(0 * w, sag))], 1)
-        model = self._combine(point(np.array([w, 1 - w, np.ones_like(w)])), parts)
+        model = self._combine(point(np.stack([w, 1 - w, np.ones_like(w)])), parts)
         least = np.maximum(np.maximum(a[LO], b[LO]), floor)
         return self._settle(model, Interval(least, np.maximum(a[HI], b[HI])))
 
@@ -97,34 +112,43 @@ class Models:
         return np.where(c[HI] < 0, below, np.where(c[LO] > 0, beyond, model))
 
     def highest(self, weights: Floats, models: Floats) -> Floats:
-        """An upper bound on a weighted sum, by completing one square after another.
+        """An upper bound on a weighted sum along the second axis of the models."""
+        bound: Floats = self.apply("highest", None, self._combine(point(weights), models))[0]
+        return bound
+
+    def _highest(self, model: Floats) -> Floats:
+        """Completes one square after another.
 
         The quadratic is yᵀMy with y = (ξ, 1). For p > 0, m + p ≥ 0 and |ξ| ≤ 1, m·ξ² + 2wξ is at
         most m + p + w²/p. With p at least the size of w, the bound so far plus the sum of all |M|
         never grows, so each of the n steps errs by a few roundings of the first such sum.
         """
-        model, n = self._combine(point(weights), models), self.n
-        matrix = np.zeros((n + 1, n + 1, *model.shape[1:]))
+        n = self.n
+        matrix = np.zeros_like(model, shape=(n + 1, n + 1, *model.shape[1:]))
         matrix[self._i, self._j] = model[self._quadratic]
         matrix[:, n] = np.concatenate([model[self._linear], model[CENTRE, None]])
         matrix = matrix / 2 + matrix.swapaxes(0, 1) / 2
-        bound = np.zeros(model.shape[1:])
+        bound = np.zeros_like(model[ERROR])
         for _ in range(n):
             m, w = matrix[0, 0], matrix[0, 1:]
             p = np.maximum(_size(w), -m)
             bound += m + p
             matrix = matrix[1:, 1:] + w[:, None] * (w / p)
         slack = above(model[ERROR] + _size(model[CENTRE:]) * (4 * (n + 2) * EPS), 2)
-        highest: Floats = bound + matrix[0, 0] + slack
-        return highest
+        return np.stack([bound + matrix[0, 0] + slack])
 
     def _combine(self, weights: Interval, models: Floats) -> Floats:
-        count, doubt = models.shape[1], weights.hi - weights.lo
-        model: Floats = np.einsum("fk...,k...->f...", models, weights.lo)
-        rounding = doubt + above(weights.most * ((count + 1) * EPS), 0)
-        errors = weights.most * models[ERROR] + rounding * _size(models[CENTRE:])
-        model[ERROR] = above(np.where(weights.most == 0, 0, errors).sum(0), count + 4)
-        return model
+        total: Floats = self._share(weights, models, models.shape[1]).sum(1)
+        return total
+
+    def _share(self, weight: Interval, model: Floats, count: Any) -> Floats:
+        """A term of a sum of so many, which may then be added up as floats, field by field."""
+        share, ends = model * weight.lo, (weight * span(model)).summand(count)
+        rounding = weight.hi - weight.lo + above(weight.most * ((count + 1) * EPS), 0)
+        error = weight.most * model[ERROR] + rounding * _size(model[CENTRE:])
+        share[ERROR] = above(np.where(weight.most == 0, 0, error), count + 4)
+        share[LO], share[HI] = ends.lo, ends.hi
+        return share
 
     def _multiply(self, a: Floats, b: Floats) -> Floats:
         i, j = LINEAR + self._i, LINEAR + self._j
@@ -142,9 +166,27 @@ class Models:
     def _settle(self, model: Floats, known: Interval) -> Floats:
         """Sets the interval. Where the quadratic says less than that, or overflowed, it goes."""
         reach = above(_size(model[LINEAR:]) + model[ERROR], 1)
-        finite = np.isfinite(reach + model[CENTRE])
+        finite = np.abs(reach + model[CENTRE]) < np.inf
         known &= outward(model[CENTRE] - reach, model[CENTRE] + reach).where(finite)
         model[LO], model[HI] = known.lo, known.hi
-        if (poor := ~(finite & (2 * model[ERROR] <= known.hi - known.lo))).any():
-            model[:, poor] = self.constant(Interval(known.lo[poor], known.hi[poor]))
-        return model
+        useful = finite & (2 * model[ERROR] <= known.hi - known.lo)
+        return (
+            model if useful.all() else np.where(useful, model, self.constant(known)[: len(model)])
+        )
+
+
+def operate(n: int, op: str, detail: Any, *args: Floats) -> Floats:
+    """An operation by its name. A sum is a `share` for each term, and then `settle`."""
+    over = Models(n)
+    if op == "share":
+        total, (lo, hi, count), model = args
+        return total + over._share(Interval(lo, hi), model, count)
+    if op in ("copy", "settle"):
+        return args[0] if op == "copy" else over._settle(args[0], span(args[0]))
+    if op in ("mul", "highest"):
+        return over.multiply(*args) if op == "mul" else over._highest(*args)
+    if op in SELECTIONS:
+        return over.select(args[0], np.stack(args[1:], 1))
+    if op != "pow" and FUNCTIONS[op].pieces:
+        return over.larger(args[0], args[1], args[2], FUNCTIONS[op].image[0])
+    return over.compose(detail or op, *args)

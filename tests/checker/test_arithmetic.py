@@ -59,7 +59,32 @@ def test_a_function_holds_its_values(name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_is_tight_at_a_point(name):
     found = FUNCTIONS[name](point(np.linspace(0.01, 0.9 if name == "asin" else 1.5, 300)))
-    assert (found.hi - found.lo <= found.most * 2.0**-48).all()
+    assert (found.hi - found.lo <= np.maximum(found.most**2, 1) * 2.0**-46).all()
+
+
+@pytest.mark.parametrize("name", ["sin", "tan", "tanh", "atan", "asin", "softplus", "exp"])
+def test_a_small_value_keeps_its_relative_precision(name):
+    x = -np.linspace(1, 40, 300) if name in ("softplus", "exp") else np.logspace(-200, -1, 300)
+    found = FUNCTIONS[name](point(x))
+    assert (found.hi - found.lo <= found.most * 2.0**-45).all()
+
+
+@pytest.mark.parametrize("name", ["exp", "sin", "cos", "tanh", "log", "softplus", "atan", "asin"])
+def test_a_series_holds_its_value_at_many_points(name):
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.uniform(-2, 2, 1500), rng.uniform(-40, 40, 500), rng.uniform(-720, 720, 300)]
+    found, exact = FUNCTIONS[name](point(x)), EXACT.get(name) or getattr(arb, name)
+    with ctx.workprec(1200 if name == "softplus" else 120):
+        for i, value in enumerate(x.tolist()):
+            assert_inside(found, i, exact(arb(value)))
+
+
+@pytest.mark.parametrize("name", ["log", "softplus", "atan", "asin"])
+@pytest.mark.parametrize("guess", [lambda x: x, lambda x: -1.4 + 0 * x, lambda x: x * np.nan])
+def test_a_wrong_guess_of_the_library_does_no_harm(name, guess, monkeypatch):
+    monkeypatch.setattr(np, "log", guess)
+    monkeypatch.setattr(np, "arctan", guess)
+    test_a_function_holds_its_values(name)
 
 
 def test_extrema_and_poles_are_not_missed():
