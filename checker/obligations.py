@@ -10,7 +10,6 @@ from clbf.checker.arithmetic.expr import (
     ZERO,
     Expr,
     affine_parts,
-    fold,
     number,
     substitute,
     total,
@@ -74,23 +73,6 @@ class Goal:
     """What is demanded in the place of the rows."""
 
     @property
-    def features(self) -> set[str]:
-        """What it uses that not every rule knows."""
-        faces = [face for factor in self.inputs for face in factor.faces]
-        conditions = [atom for row in self.rows for atom in row.when]
-        roots = [*(atom.expr for atom in (*self.premises, *self.rows, *conditions)), *faces]
-        roots += [e for case in self.punctured for e in (case.lyapunov, *(case.dynamics or ()))]
-        weak = any(row.relation != "<" for row in self.rows)
-        used = {
-            "conditions": conditions,
-            "disturbances": self.disturbances,
-            "moving faces": any(face.names.intersection(self.states) for face in faces),
-            "weak rows": weak and (len(self.rows) > 1 or self.inputs),
-            "switches": any(fold(roots, lambda e, below: e.op in JUMPS or any(below))),
-        }
-        return {feature for feature, present in used.items() if present}
-
-    @property
     def states(self) -> list[str]:
         return [factor.names[0] for factor in self.domain]
 
@@ -110,6 +92,9 @@ def obligations(system: System, band: Expr, scale: Expr) -> dict[str, Obligation
         guards[:0] = build.guards_of_c
     found |= {name: build.claim(name, *claim) for name, claim in system.claims.items()}
     common = build.in_turn("assume{}", system.assumptions, []) + build.seam_guards()
+    if system.assumptions and not system.barriers:  # With one, `contained` needs such a state.
+        premises = _atoms(system.assumptions)
+        common.append(Goal("defined.assumptions", system.domain, premises, [FALSE], negated=True))
     found = {name: Obligation(goals, common + guards) for name, (goals, guards) in found.items()}
     every = {goal.name: goal for one in found.values() for goal in one.guards}
     return {"defined": Obligation(list(every.values()), []), **found}

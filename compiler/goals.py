@@ -131,6 +131,11 @@ class GoalBuilder:
     def common_guards(self) -> Goals:
         """Those of every obligation: the assumptions are defined, and all joins up at the seams."""
         guards = self.guards_in_turn("assume{}", (), self.model.assumptions)
+        if self.assumptions and not self.model.barrier:  # With one, `contained` sees to this.
+            never = self._guard(
+                "defined.assumptions", self.assumptions, FALSE, "no state meets the assumptions"
+            )
+            guards += (replace(never, negated=True),)
         for i, seam in enumerate(self.seams, 1):
             given = [a for a in self.assumptions if seam.name not in a.expr.variables]
             for k, (title, expr) in enumerate(self._joined.items(), 1):

@@ -10,6 +10,7 @@ from clbf.backends.protocol import Outcome, Verdict
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.ir.goal import Goal
 from clbf.grammar.diagnostics import Diagnostic
+from clbf.grammar.scope import provisos
 
 
 def worst(verdicts: Iterable[Verdict]) -> Verdict:
@@ -21,6 +22,8 @@ def _finite(value: Any) -> Any:
     """JSON has no word for a number beyond the range of floats, so that becomes null."""
     if isinstance(value, Mapping):
         return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_finite(item) for item in value]
     return value if math.isfinite(value) else None
 
 
@@ -35,6 +38,8 @@ class Violation:
     """The admissible input that comes nearest to meeting all rows."""
     margin: float
     """The largest of those rows. It would have to be negative."""
+    disturbances: tuple[Mapping[str, float], ...] = ()
+    """Values of the disturbances. Whatever the input, one of these makes a row fail."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,8 @@ class ObligationResult:
     """Of the native proof trees."""
     _parts: tuple[Part, ...] = field(default=(), repr=False)
     """Its goals, then its guards."""
+    hints: tuple[str, ...] = ()
+    """What to try next, unless it is verified."""
 
     def to_dict(self) -> dict[str, Any]:
         fields: dict[str, Any] = {
@@ -82,6 +89,8 @@ class ObligationResult:
         }
         if self.reason:
             fields["reason"] = self.reason
+        if self.hints:
+            fields["hints"] = list(self.hints)
         if self.counterexample:
             fields["counterexample"] = _finite(vars(self.counterexample))
         return fields
@@ -108,6 +117,11 @@ class Findings:
     def verdict(self) -> Verdict:
         return worst(obligation.verdict for obligation in self.obligations)
 
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """Each guarantee holds for as long as the state meets these."""
+        return self._model.assumption_texts
+
     def __getitem__(self, name: str) -> ObligationResult:
         return {obligation.name: obligation for obligation in self.obligations}[name]
 
@@ -119,6 +133,8 @@ class Findings:
             "band": self.band,
             "scale": self.scale,
             "complete": self.complete,
+            "assumptions": list(self.assumptions),
+            "provisos": list(provisos(self._model.spec)),
             "warnings": [f"{warning.span}: {warning.message}" for warning in self.warnings],
             "obligations": [obligation.to_dict() for obligation in self.obligations],
         }

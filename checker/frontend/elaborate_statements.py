@@ -66,12 +66,6 @@ class System:
             [f for f in self.domain if ranges[f.names[0]].text == word]
             for word in ("", "assumed", "periodic")
         )
-        self.assumption_texts = [
-            f"{x.text} in {s.children[1].span.quote(200)}" if s.text else x.span.quote(200)
-            for s in spec.of_kind("state", "assume")
-            if s.kind == "assume" or s.text == "assumed"
-            for x in (s.children[0].children if s.text else s.children)
-        ]
         self.safe, self.cuts, self.lower_barriers, barriers, targets = (
             [term for line in self._lines(kind, "<=") for term, _ in line]
             for kind in ("safe", "cut", "lower_barrier", "barrier", "target")

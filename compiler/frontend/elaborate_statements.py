@@ -9,7 +9,7 @@ from clbf.compiler.frontend.elaborate_expressions import GAINS_HINT, Translator
 from clbf.compiler.frontend.guarded_terms import Term, built_from, continuous, dot
 from clbf.compiler.frontend.input_set_emptiness import is_empty
 from clbf.compiler.frontend.lints import warnings_of
-from clbf.compiler.frontend.model import Candidate, Claim, Comparison, Model, Region
+from clbf.compiler.frontend.model import Candidate, Claim, Comparison, Level, Model, Region
 from clbf.compiler.frontend.name_resolution import Names
 from clbf.compiler.frontend.piecewise_terms import CUT
 from clbf.compiler.frontend.rest_point import rest_point_errors
@@ -28,7 +28,8 @@ from clbf.grammar.diagnostics import (
     in_order,
 )
 from clbf.grammar.expansion import BrokenStatements, expand
-from clbf.grammar.syntax import DISTURBANCE_KINDS, INPUT_KINDS, Kind, Node, Spec
+from clbf.grammar.scope import assumptions
+from clbf.grammar.syntax import DISTURBANCE_KINDS, INPUT_KINDS, Kind, Node, Spec, is_generated
 
 MAX_STEPS = 25_000_000
 _MIRRORED: dict[str, Relation] = {"<": "<", ">": "<", "<=": "<=", ">=": "<=", "==": "=="}
@@ -85,7 +86,6 @@ class _Builder:
         self._moving_faces: list[Term] = []
         self._disturbances: dict[Node, Sequence[Factor]] = {}
         self._constraints: dict[Kind, list[Comparison]] = {"safe": [], "cut": [], "assume": []}
-        self._assumption_texts: list[str] = []
         self._regions: dict[Kind, list[Region]] = {"initial": [], "unsafe": []}
         self._constants: dict[Kind, Expr] = {}
         self._claims: dict[str, Claim] = {}
@@ -153,7 +153,7 @@ class _Builder:
             assumed=frozenset(self._ranges["assumed"]),
             periodic=frozenset(self._ranges["periodic"]),
             assumptions=tuple(self._constraints["assume"]),
-            assumption_texts=tuple(self._assumption_texts),
+            assumption_texts=assumptions(spec),
             disturbances=InputSet(tuple(disturbances)),
             period=constants.get("period"),
             rate=constants.get("rate"),
@@ -163,7 +163,35 @@ class _Builder:
             lqr_weights=translator.weights[min(translator.weights)] if translator.weights else None,
             moving_faces=tuple(self._moving_faces),
             surfaces=translator.piecewise.surfaces,
+            constants={
+                name: term.expr
+                for name in self._names.lets
+                if not ((term := translator.scope[name]).states or term.expr.variables)
+            },
+            level=self._level_set(),
         )
+
+    def _level_set(self) -> Level | None:
+        lines = self._spec.of_kind("barrier", "lower_barrier")
+        for left, relation, right in lines[0].children[0].links() if len(lines) == 1 else ():
+            for side, bound, sign in ((left, right, 1), (right, left, -1)):
+                if (
+                    bound.kind in ("number", "name")
+                    and not (term := self._translator.term(bound)).states
+                ):
+                    name = (
+                        bound.text
+                        if bound.kind == "name" and bound.text in self._names.lets
+                        else ""
+                    )
+                    text = side.span.quote(200) if len(side.span.text) <= 30 else "that side"
+                    return Level(
+                        text,
+                        term.expr,
+                        sign if "<" in relation else -sign,
+                        name * (not is_generated(name)),
+                    )
+        return None
 
     def _largest_barrier(self) -> Candidate | None:
         levels = [*(barrier.value for barrier in self._barriers), *self._lower_barriers]
@@ -217,7 +245,6 @@ class _Builder:
                 self._constraints[statement.kind] += self._state_constraints(first)
             case "assume":
                 self._constraints["assume"] += map(_closed, self._conditions(first))
-                self._assumption_texts.append(first.span.quote(200))
             case "initial" | "unsafe":
                 region = Region(self._conditions(first), first.span.quote(200), statement.span)
                 self._regions[statement.kind].append(region)
@@ -249,8 +276,6 @@ class _Builder:
         names, bounds = statement.children
         self._domain += self._intervals(names, bounds, may_be_point=False)
         self._ranges[statement.text].update(_texts(names))
-        if statement.text == "assumed":
-            self._assumption_texts += (f"{x} in {bounds.span.quote(200)}" for x in _texts(names))
 
     def _ball(self, names: Node, radius: Node) -> Ball:
         return Ball(_texts(names), self._translator.positive_constant(radius, "a radius"))

@@ -48,6 +48,18 @@ class Region:
 
 
 @dataclass(frozen=True)
+class Level:
+    """The constant with which a single barrier compares its other side."""
+
+    side: str
+    value: Expr
+    sign: int
+    """1 if C grows with the value, and -1 if it shrinks."""
+    name: str
+    """Of its `let`, if it has one."""
+
+
+@dataclass(frozen=True)
 class Claim:
     name: str
     premises: tuple[Comparison, ...]
@@ -103,6 +115,9 @@ class Model:
     """The faces of the input set that mention a state, with their guards."""
     surfaces: tuple[Expr, ...] = ()
     """Each is 0 where a kink or a jump lies. They are in the order of the text."""
+    constants: Mapping[str, Expr] = field(default_factory=dict)
+    """The value of each `let` that is a constant."""
+    level: Level | None = None
 
     @property
     def states(self) -> tuple[str, ...]:

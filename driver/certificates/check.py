@@ -13,6 +13,7 @@ from clbf.backends.executors import Executor, InProcess
 from clbf.checker.certificate import Certificate, Escape, Invalid, Solver, Tree, Tubes, read
 from clbf.checker.replay import Finding, replay
 from clbf.grammar.diagnostics import printable
+from clbf.grammar.scope import assumptions, provisos
 from clbf.grammar.syntax import Spec
 from clbf.open_executor import open_executor
 
@@ -49,6 +50,10 @@ class Check:
     """The rule that an invalid certificate breaks."""
     place: str = ""
     reason: str = ""
+    assumptions: tuple[str, ...] = ()
+    """Each guarantee holds for as long as the state meets these."""
+    provisos: tuple[str, ...] = ()
+    """What the guarantees rest on or leave out, in words."""
 
     @property
     def status(self) -> Status:
@@ -145,7 +150,15 @@ def check_spec(
         float(min(x, _LARGEST)) if x else None for x in (certificate.band, certificate.scale)
     )
     doubts = "; ".join(dict.fromkeys(answer.doubt for answer in answers.values() if answer.doubt))
-    return Check(spec.source.name, tuple(obligations), band, scale, reason=doubts)
+    return Check(
+        spec.source.name,
+        tuple(obligations),
+        band,
+        scale,
+        reason=doubts,
+        assumptions=assumptions(spec),
+        provisos=tuple(provisos(spec)),
+    )
 
 
 def _replay(spec: Spec, certificate: Certificate, executor: Executor) -> dict[str, Finding]:
@@ -217,6 +230,7 @@ def _conclusion(result: Check) -> Iterator[str]:
     chosen += [f"scale α = {result.scale:.6g}"] if result.scale else []
     values = f" ({', '.join(chosen)})" if chosen else ""
     yield f"{result.spec}: {'not confirmed in full:' if taken else 'confirmed'} {shown}{values}"
+    yield from (f"  {line}" for line in result.provisos)
     yield from [f"  the certificate is partial: it leaves open {left}"] if left else []
     if taken:
         yield f"  part of it rests on the word of {taken}"

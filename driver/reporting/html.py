@@ -4,6 +4,7 @@ from html import escape
 
 from clbf.backends.protocol import Verdict
 from clbf.compiler.symbolic.printing import assignments
+from clbf.grammar.scope import provisos
 from clbf.problem import HTML_BLOCK
 from clbf.results import Findings, ObligationResult
 
@@ -23,11 +24,12 @@ def result_html(result: Findings) -> str:
         )
         for o in result.obligations
     )
+    notes = "".join(f"<p>{escape(line)}</p>" for line in provisos(result._model.spec))
     warnings = "".join(f"<pre>{escape(str(warning))}</pre>" for warning in result.warnings)
     return (
         f"{HTML_BLOCK}<p><b>{escape(result.spec)}</b> {_badge(result.verdict)} "
         f"{', '.join(facts)}</p>"
-        f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>{warnings}</div>"
+        f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>{notes}{warnings}</div>"
     )
 
 
@@ -45,6 +47,7 @@ def _why(obligation: ObligationResult) -> str:
     lines = [obligation.reason] if obligation.reason else []
     if violation := obligation.counterexample:
         lines.append(f"at {assignments(violation.state)}")
+        lines += [f"under {assignments(values)}" for values in violation.disturbances]
         if violation.input:
             lines.append(f"the best input is {assignments(violation.input)}")
-    return "<br>".join(map(escape, lines))
+    return "<br>".join(map(escape, [*lines, *obligation.hints]))

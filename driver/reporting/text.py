@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from clbf.backends.protocol import Verdict
 from clbf.compiler.symbolic.printing import assignments
 from clbf.grammar.diagnostics import printable
+from clbf.grammar.scope import provisos
 from clbf.results import Findings, ObligationResult
 
 Paint = Callable[[str, Verdict], str]
@@ -15,7 +16,7 @@ def render(result: Findings, paint: Paint = lambda text, _: text) -> str:
     blocks = [
         list(_table(result, paint)),
         *(list(_failure(o, paint)) for o in result.obligations if o.verdict != Verdict.VERIFIED),
-        [_summary(result, paint)],
+        [*(f"note: {line}" for line in provisos(result._model.spec)), _summary(result, paint)],
     ]
     return "\n\n".join("\n".join(block) for block in blocks)
 
@@ -40,20 +41,23 @@ def _failure(obligation: ObligationResult, paint: Paint) -> Iterator[str]:
     failed = [part.goal for part in obligation._parts if part.verdict == Verdict.REFUTED]
     if obligation.name == "defined" and failed and failed[0].span:
         yield failed[0].span.excerpt()
-    if verdict == Verdict.UNKNOWN and obligation.backend == "native":
-        more = ", and `--timeout` gives more time" if "time ran out" in obligation.reason else ""
-        yield f"  hint: `--backend auto` also asks other solvers{more}"
     if violation:
         yield f"  at the state    {assignments(violation.state, digits=10)}"
+        for i, values in enumerate(violation.disturbances, 1):
+            title = f"disturbance {i}" if len(violation.disturbances) > 1 else "disturbance"
+            yield f"  {title:14}  {assignments(values, digits=10)}"
         if any(not row.expr.variables.isdisjoint(violation.input) for row in failed[0].rows):
             yield f"  the best input  {assignments(violation.input, digits=10)}"
         for i, (label, excess) in enumerate(violation.rows.items()):
             amount = f"by {excess:.4g}" if excess > 0 else "by 0, and the inequality is strict"
             yield f"  {'and' if i else 'misses':14}  {printable(label)} {amount}"
+    yield from (f"  hint: {printable(hint)}" for hint in obligation.hints)
 
 
 def _summary(result: Findings, paint: Paint) -> str:
     details = [] if result.complete else ["only the obligations above"]
+    if result.assumptions:
+        details.append("under assumptions")
     if result.band is not None:
         details.append(f"band {result.band:.6g}" + (" by search" if result._band else ""))
     if result.scale is not None:

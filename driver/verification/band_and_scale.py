@@ -25,7 +25,9 @@ from clbf.compiler.obligations import obligation, on_boundary
 from clbf.compiler.symbolic.expr import ONE, Expr, const
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 
-_WIDEST, _NARROWEST, _FALLBACK = 0.9, 1e-9, Fraction(1, 100)
+FALLBACK_BAND = Fraction(1, 100)
+"""The band in which a failure is reported, if none is found."""
+_WIDEST, _NARROWEST = 0.9, 1e-9
 _CLOSE_ENOUGH = 1.2
 """The band search stops when the band that fails is at most this many times the one that holds."""
 _SHAVE = 1 - 3e-4
@@ -64,7 +66,7 @@ def choose_band(model: Model, request: Request) -> Choice:
     """A wide band on which `compat` holds. If none is found, a narrow one to report it on."""
     depth = 1 if model.target else 1 - _level(model, model.equilibrium.state)
     widest = _WIDEST * (min(depth, 1) if depth > 10 * _NARROWEST else 1)
-    narrow = min(_FALLBACK, _round_down(widest, 1))
+    narrow = min(FALLBACK_BAND, _round_down(widest, 1))
     (goal,) = obligation(model, "compat", const(narrow)).goals
     # Every band holds the boundary of C, and by compactness some band holds if the boundary does.
     boundary = on_boundary(goal)

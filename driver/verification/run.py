@@ -1,75 +1,102 @@
 """Decides the obligations of a problem."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 
-from clbf.backends.evidence import Counterexample, TreeProof
+from clbf.backends.evidence import Counterexample, Escape, TreeProof, TubeProof
 from clbf.backends.executors import Executor
 from clbf.backends.native.prover import Native
 from clbf.backends.native.rules.counterexample import FarkasCondition, restricted
 from clbf.backends.protocol import Outcome, Request, Verdict, refusal
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.goal import Atom, Goal, GoalKind, Obligation
-from clbf.compiler.ir.sets import InputSet
-from clbf.compiler.obligations import obligation, obligation_names, on_boundary
+from clbf.compiler.ir.goal import Goal, GoalKind, Obligation
+from clbf.compiler.obligations import obligation, obligation_kinds, on_boundary
 from clbf.compiler.symbolic import ball_arithmetic
-from clbf.compiler.symbolic.expr import ZERO, Expr, const
-from clbf.grammar.diagnostics import Diagnostic
+from clbf.compiler.symbolic.expr import ONE, Expr, const
 from clbf.results import Findings, ObligationResult, Part, worst
-from clbf.verification import parallel_first_pass
-from clbf.verification.band_and_scale import Choice, choose_band, choose_scale
+from clbf.verification import advice, parallel_first_pass
+from clbf.verification.band_and_scale import FALLBACK_BAND, Choice, choose_band, choose_scale
+from clbf.verification.caveats import caveats
 from clbf.verification.explain_counterexample import explain
 from clbf.verification.settings import Settings
 
 Progress = Callable[[str, int, float], None]
 """Is told the obligation, the boxes tried, and the share of the region that is proved."""
+_NEED_THE_BAND = (GoalKind.COMPAT, GoalKind.SCALE, GoalKind.DEFINED)
+_BRIEF_BOXES, _BRIEF_SECONDS = 3000, 3.0
+"""The effort for a goal that is undefined somewhere, and so can only be refuted."""
 
 
 class Verification:
     """One run over one model. A goal that several obligations need is decided once."""
 
     def __init__(
-        self, model: Model, settings: Settings, executor: Executor, progress: Progress | None = None
+        self,
+        model: Model,
+        settings: Settings,
+        executor: Executor,
+        progress: Progress | None = None,
+        outcomes: dict[Goal, Outcome] | None = None,
     ) -> None:
+        """`outcomes` holds the goals that are decided, and may be shared with other runs."""
         self._model, self._settings = model, settings
         self._executor, self._progress = executor, progress
-        self._names = settings.selection(model)
+        self._names, self._kinds = settings.selection(model), obligation_kinds(model)
         self._backend = settings.open_backend()
-        self._outcomes: dict[Goal, Outcome] = {}
+        self._outcomes = {} if outcomes is None else outcomes
         self._band = self._scale = Choice(None)
 
     def run(self) -> Findings:
         model, names = self._model, self._names
         spent, sent = dict.fromkeys(names, 0.0), self._send_ahead()
-        user = next((name for name in ("compat", "scale", "defined") if name in names), None)
-        if model.lyapunov and not model.band and user:
-            start = time.monotonic()
-            # Half the time is kept for deciding the obligation itself.
-            self._band = choose_band(model, self._request(user, self._settings.timeout / 2))
-            self._adopt(self._band)
-            spent[user] = time.monotonic() - start
+        for user in [kind.value for kind in _NEED_THE_BAND if kind in names][:1]:
+            spent[user] = self._find_band(user)
         decided = {name: self._obligation(name, spent[name]) for name in names if name not in sent}
         for name, future in sent.items():
             outcomes, seconds = parallel_first_pass.collect(future, self._settings.timeout)
             self._outcomes |= outcomes
             decided[name] = self._obligation(name, seconds)
-        results = tuple(decided[name] for name in names)
-        band = self._band_in_use()
-        proved = any(r.name == "scale" and r.verdict == Verdict.VERIFIED for r in results)
+        results = tuple(self._advised(decided[name]) for name in names)
+        verified = [result.name for result in results if result.verdict == Verdict.VERIFIED]
+        band, has_scale = self._band_in_use(), GoalKind.SCALE in verified
         return Findings(
             spec=model.spec.source.name,
             obligations=results,
-            complete=names == obligation_names(model),
+            complete=names == list(self._kinds),
             band=ball_arithmetic.approximate(band) if band else None,
-            scale=float(self._scale.value) if proved and self._scale.value else None,
-            warnings=(*model.warnings, *self._vacuous_claims(results)),
+            scale=float(self._scale.value) if has_scale and self._scale.value else None,
+            warnings=(*model.warnings, *caveats(model, verified, self._outcomes)),
             _model=model,
             _band=self._band.value,
             _scale=self._scale.value,
         )
+
+    def first_failure(self, suspects: Sequence[str] = ()) -> ObligationResult | None:
+        """The first obligation that is not verified, if any is. The suspects are decided first."""
+        late = [name for name in self._names if self._kinds[name] in _NEED_THE_BAND]
+        early = [name for name in self._names if name not in late]
+        for name in dict.fromkeys([*(s for s in suspects if s in self._names), *early, *late]):
+            spent = self._find_band(name) if name in late else 0.0
+            if (result := self._obligation(name, spent)).verdict != Verdict.VERIFIED:
+                return result
+        return None
+
+    def _find_band(self, user: str) -> float:
+        """Chooses the band, if that is still open. Returns the seconds that it took."""
+        model, start = self._model, time.monotonic()
+        if model.lyapunov and not self._band_in_use():
+            # Half the time is kept for deciding the obligation itself.
+            request = self._request(user, self._settings.timeout / 2)
+            guards = obligation(model, GoalKind.COMPAT, const(FALLBACK_BAND)).guards
+            if _any_refuted(self._guards([on_boundary(g) or g for g in guards], request)):
+                self._band = Choice(FALLBACK_BAND)
+            else:
+                self._band = choose_band(model, request)
+            self._adopt(self._band)
+        return time.monotonic() - start
 
     def _send_ahead(self) -> dict[str, Future[parallel_first_pass.Attempt]]:
         """The obligations that wait for neither the band nor α."""
@@ -80,7 +107,7 @@ class Verification:
                 obligation(self._model, name), self._executor, self._settings.timeout
             )
             for name in self._names
-            if name not in ("defined", "compat", "scale")
+            if self._kinds[name] not in _NEED_THE_BAND
         }
 
     def _band_in_use(self) -> Expr | None:
@@ -103,9 +130,14 @@ class Verification:
         request = self._request(name, self._settings.timeout - spent)
         if request.progress:
             request.progress(0, 0.0)
-        band, scale = self._band_in_use(), None
-        if name == "scale":
+        band, kind = self._band_in_use(), self._kinds[name]
+        required = obligation(self._model, name, band, ONE)
+        half = replace(request, deadline=request.deadline - max(request.remaining, 0) / 2)
+        guards = self._guards(required.guards, half)
+        if kind == GoalKind.SCALE:
             assert band
+            if _any_refuted(guards):
+                return self._conclude(required, [], guards, time.monotonic() - start)
             self._scale = choose_scale(self._model, band, request)
             self._adopt(self._scale)
             if self._scale.value is None:
@@ -113,23 +145,44 @@ class Verification:
                 return ObligationResult(
                     name, Verdict.UNKNOWN, "native", seconds, self._scale.reason
                 )
-            scale = const(self._scale.value)
-        owed = obligation(self._model, name, band, scale)
-        parts = self._decide(owed.goals, request)
-        guards = self._decide(owed.guards, request)
-        return self._conclude(owed, parts, guards, time.monotonic() - start)
+            required = obligation(self._model, name, band, const(self._scale.value))
+        if kind == GoalKind.DEFINED:
+            parts = self._guards(required.goals, request)
+        else:
+            parts = self._decide(required.goals, request, brief=_any_refuted(guards))
+        return self._conclude(required, parts, guards, time.monotonic() - start)
 
-    def _decide(self, goals: tuple[Goal, ...], request: Request) -> list[Part]:
+    def _guards(self, goals: Sequence[Goal], request: Request) -> list[Part]:
+        """Once one is known to fail, no time goes to the others."""
+        known = [Part(g, self._outcomes[g]) for g in goals if g in self._outcomes]
+        known = [part for part in known if not part.goal.in_band]
+        failed = [part for part in known if part.verdict == Verdict.REFUTED]
+        if failed:
+            return [failed[0], *(part for part in known if part.verdict == Verdict.VERIFIED)]
+        return self._decide(goals, request)
+
+    def _decide(self, goals: Sequence[Goal], request: Request, brief: bool = False) -> list[Part]:
         """Up to the first that fails. A hard goal leaves some time for those after it."""
         parts: list[Part] = []
         for i, goal in enumerate(goals):
             reserve = max(request.remaining, 0) / 5 * (i + 1 < len(goals))
             own = replace(request, deadline=request.deadline - reserve)
-            edge = on_boundary(goal) if self._band.value else None
-            parts.append(self._in_chosen_band(goal, edge, own) if edge else self._part(goal, own))
+            if brief and goal not in self._outcomes:
+                parts.append(self._briefly(goal, own))
+            elif edge := on_boundary(goal) if self._band.value else None:
+                parts.append(self._in_chosen_band(goal, edge, own))
+            else:
+                parts.append(self._part(goal, own))
             if parts[-1].verdict == Verdict.REFUTED:
                 break
         return parts
+
+    def _briefly(self, goal: Goal, request: Request) -> Part:
+        goal = (on_boundary(goal) if self._band.value else None) or goal
+        soon = replace(request, deadline=min(request.deadline, time.monotonic() + _BRIEF_SECONDS))
+        if self._settings.starts_native:
+            return Part(goal, Native(max_boxes=_BRIEF_BOXES).decide(goal, soon))
+        return self._part(goal, soon)
 
     def _part(self, goal: Goal, request: Request) -> Part:
         if goal not in self._outcomes:
@@ -159,27 +212,28 @@ class Verification:
         return Part(goal, Outcome(Verdict.UNKNOWN, part.outcome.backend, reason=reason))
 
     def _conclude(
-        self, owed: Obligation, parts: list[Part], guards: list[Part], seconds: float
+        self, required: Obligation, parts: list[Part], guards: list[Part], seconds: float
     ) -> ObligationResult:
-        verdict = worst(part.verdict for part in parts)
+        verdict, kind = worst(part.verdict for part in parts), self._kinds[required.name]
         culprit = next((part for part in parts if part.verdict == verdict), None)
         reason, violation = "", None
         if culprit and verdict != Verdict.VERIFIED:
-            reason = _reason(culprit, several=len(owed.goals) > 1)
-            if verdict == Verdict.REFUTED and isinstance(culprit.outcome.evidence, Counterexample):
-                violation = explain(culprit.goal, culprit.outcome.evidence)
-            if owed.name == "compat" and self._band.reason:
+            reason, witness = _reason(culprit, len(required.goals) > 1), culprit.outcome.evidence
+            if verdict == Verdict.REFUTED and isinstance(witness, Counterexample | Escape):
+                violation = explain(culprit.goal, witness, self._model.states)
+            if kind == GoalKind.COMPAT and self._band.reason:
                 reason += f"; {self._band.reason}"
-        unmet = next((guard for guard in guards if guard.verdict != Verdict.VERIFIED), None)
-        if unmet and not (culprit and violation and _has_meaning(culprit, owed, guards)):
+        unmet = _first_unmet(guards)
+        if unmet and not (culprit and violation and _has_meaning(culprit, required, guards)):
             verdict, violation = Verdict.UNKNOWN, None
             reason = f"it is not shown to be defined: {_reason(unmet, True)}"
-        if verdict == Verdict.REFUTED and owed.name == "scale":  # That only blames the α we chose.
+        if verdict == Verdict.REFUTED and kind == GoalKind.SCALE:  # It only blames the α we chose.
             verdict, violation = Verdict.UNKNOWN, None
         deciders = dict.fromkeys(part.outcome.backend for part in parts if not part.goal.negated)
-        trees = (part.outcome.evidence for part in parts)
+        found = (part.outcome.evidence for part in parts)
+        trees = (proof.tree if isinstance(proof, TubeProof) else proof for proof in found)
         return ObligationResult(
-            owed.name,
+            required.name,
             verdict,
             "+".join(deciders) or self._backend.name,
             seconds,
@@ -189,29 +243,35 @@ class Verification:
             (*parts, *guards),
         )
 
-    def _vacuous_claims(self, results: tuple[ObligationResult, ...]) -> Iterable[Diagnostic]:
-        verified = {result.name for result in results if result.verdict == Verdict.VERIFIED}
-        for claim in self._model.claims:
-            if claim.name in verified and claim.premises:
-                (goal,) = obligation(self._model, claim.name).goals
-                never = replace(goal, input_set=InputSet(), rows=(Atom(ZERO, "<"),))
-                request = Request(time.monotonic() + min(self._settings.timeout, 2))
-                if Native(max_boxes=5000).decide(never, request).verdict == Verdict.VERIFIED:
-                    message = f"no state meets the premises of `{claim.name}`, so it says nothing"
-                    hint = "check them against each other and against the domain"
-                    yield Diagnostic(claim.span, message, hint, "warning")
+    def _advised(self, result: ObligationResult) -> ObligationResult:
+        culprit = _first_unmet(result._parts)
+        if result.verdict == Verdict.VERIFIED or not culprit:
+            return result
+        if result.verdict == Verdict.REFUTED:
+            return replace(result, hints=advice.after_refutation(self._model, culprit))
+        if any(part.verdict == Verdict.REFUTED for part in result._parts):
+            return result  # What is wrong is known, and the reason names it.
+        return replace(result, hints=advice.after_unknown(culprit, self._settings))
 
 
-def _has_meaning(refuted: Part, owed: Obligation, guards: list[Part]) -> bool:
+def _any_refuted(parts: Iterable[Part]) -> bool:
+    return any(part.verdict == Verdict.REFUTED for part in parts)
+
+
+def _first_unmet(parts: Sequence[Part]) -> Part | None:
+    """A refuted one goes before one that is unknown."""
+    verdict = worst(part.verdict for part in parts)
+    return next((p for p in parts if p.verdict == verdict != Verdict.VERIFIED), None)
+
+
+def _has_meaning(refuted: Part, required: Obligation, guards: list[Part]) -> bool:
     """Whether the obligation is defined at its counterexample, though it may not be elsewhere."""
     witness = refuted.outcome.evidence
-    assert isinstance(witness, Counterexample)
+    if not isinstance(witness, Counterexample):
+        return False
     rule = FarkasCondition(restricted(refuted.goal, witness))
     proved = {guard.goal for guard in guards if guard.verdict == Verdict.VERIFIED}
-    return all(
-        guard in proved or (guard.states == refuted.goal.states and rule.respects(witness, guard))
-        for guard in owed.guards
-    )
+    return all(guard in proved or rule.respects(witness, guard) for guard in required.guards)
 
 
 def _reason(part: Part, several: bool) -> str:

@@ -44,7 +44,6 @@ def test_both_sides_derive_the_same_goals(path):
     system = System(model.spec, {str(place): p for place, p in model.matrices.items()})
     derived = obligations(system, number(BAND), number(SCALE))
     assert list(derived) == obligation_names(model)
-    assert system.assumption_texts == list(model.assumption_texts)
     names = (*model.states, *model.inputs, *model.disturbances.names)
     point = {name: arb(rng.uniform(0.2, 0.9)) for name in names}
     for name, theirs in derived.items():
