@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from clbf.sympy_frontend.define import define
     from clbf.sympy_frontend.functions import dot, lqr
     from clbf.synthesis.workflow import Synthesis, SynthesisError, synthesize
+    from clbf.tuning.tune import Tuning, tune
 
 # Names load on first use, so that importing the checker loads no part of the compiler.
 _MODULES = {
@@ -33,6 +34,7 @@ _MODULES = {
     "SpecError": "clbf.grammar.diagnostics",
     "Synthesis": "clbf.synthesis.workflow",
     "SynthesisError": "clbf.synthesis.workflow",
+    "Tuning": "clbf.tuning.tune",
     "UsageError": "clbf.errors",
     "Verdict": "clbf.backends.protocol",
     "Violation": "clbf.results",
@@ -43,6 +45,7 @@ _MODULES = {
     "loads": "clbf.problem",
     "lqr": "clbf.sympy_frontend.functions",
     "synthesize": "clbf.synthesis.workflow",
+    "tune": "clbf.tuning.tune",
     "verify": "clbf.api",
 }
 
@@ -58,6 +61,7 @@ __all__ = [
     "SpecError",
     "Synthesis",
     "SynthesisError",
+    "Tuning",
     "UsageError",
     "Verdict",
     "Violation",
@@ -69,6 +73,7 @@ __all__ = [
     "loads",
     "lqr",
     "synthesize",
+    "tune",
     "verify",
 ]
 

@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 from clbf.compiler.ir.goal import Atom, Puncture
 from clbf.compiler.ir.sets import Interval
-from clbf.compiler.symbolic.expr import ZERO, Expr, substitute, topological, var
+from clbf.compiler.symbolic.expr import (
+    ZERO,
+    Expr,
+    combination,
+    linear_form,
+    substitute,
+    topological,
+    var,
+)
 from clbf.compiler.symbolic.functions import KINKS, SELECTIONS
 from clbf.compiler.symbolic.piecewise import ABOVE, BELOW, ON, on_branch, simplified, surface_of
 from clbf.compiler.symbolic.printing import show
@@ -58,14 +66,14 @@ def _split(case: Case, states: Collection[str], kinks_too: bool) -> list[Case]:
 def _sides(case: Case, op: str, surface: Expr) -> Iterator[Case]:
     row, puncture = case.row, case.puncture
     roots = [row.expr, *([puncture.lyapunov, *(puncture.dynamics or ())] if puncture else ())]
-    size, name = len(roots), _name(surface, len(row.when))
+    size, labels = len(roots), _labels(surface, len(row.when))
     below, on, above = (
         on_branch([*roots, *case.surfaces], op, surface, branch) for branch in (BELOW, ON, ABOVE)
     )
-    sides = [(below, Atom(surface, "<=", f"{name} <= 0"))]
+    sides = [(below, Atom(surface, "<=", labels[0]))]
     if on[:size] not in (below[:size], above[:size]):
-        sides.append((on, Atom(surface, "==", f"{name} == 0")))
-    sides.append((above, Atom(-surface, "<=", f"{name} >= 0")))
+        sides.append((on, Atom(surface, "==", labels[1])))
+    sides.append((above, Atom(-surface, "<=", labels[2])))
     for (expr, *others), condition in sides:
         if puncture:
             puncture = Puncture(others[0], puncture.dynamics and tuple(others[1 : size - 1]))
@@ -73,8 +81,16 @@ def _sides(case: Case, op: str, surface: Expr) -> Iterator[Case]:
         yield Case(part, puncture, tuple(others[size - 1 :]))
 
 
-def _name(surface: Expr, depth: int) -> str:
-    return show(surface) if len(topological([surface])) <= _MAX_SHOWN else f"surface {depth + 1}"
+def _labels(surface: Expr, depth: int) -> list[str]:
+    """For below, on and above it."""
+    if len(topological([surface])) > _MAX_SHOWN:
+        return [f"{side} surface {depth + 1}" for side in ("below", "on", "above")]
+    rising = combination((weight, term) for weight, term in linear_form(surface)[1] if weight > 0)
+    if surface.variables and not rising.variables:
+        return _labels(-surface, depth)[::-1]
+    return [
+        f"{show(rising)} {relation} {show(rising - surface)}" for relation in ("<=", "==", ">=")
+    ]
 
 
 def across_seam(found: list[Case], seam: Interval, given: Sequence[Atom] = ()) -> list[Case]:

@@ -45,7 +45,7 @@ def after_refutation(model: Model, part: Part) -> tuple[str, ...]:
 def _shown(value: float, upwards: bool) -> str:
     """Three digits, rounded to the side on which the advice is true."""
     step = 10.0 ** (np.floor(np.log10(abs(value) or 1)) - 2)
-    return f"{(np.ceil if upwards else np.floor)(value / step) * step + 0:.3g}"
+    return f"{(np.ceil if upwards else np.floor)(value / step) * step + 0:.6g}"
 
 
 def _inputs(model: Model, goal: Goal, witness: Counterexample, x: Floats) -> Iterator[str]:
@@ -135,12 +135,12 @@ def _level(model: Model, goal: Goal, x: Floats) -> Iterator[str]:
     found = _follow(replace(goal, premises=free), lambda z: direction * h(z)[0], x)
     height, centre = float(h(found)[0, 0]), float(h(floats(model.equilibrium.state))[0])
     # A failure that reaches the middle of C, or that is all along one wall, is not of the level.
-    if not grows and not (centre + 0.02 * (1 - centre) < height < 1 - 1e-9):
+    if not grows and not (centre + 0.02 * (1 - centre) < height < 1 - 1e-4):
         return
     value, larger = floats([level.value])[0] + level.sign * (height - 1), grows == (level.sign > 0)
     where = f"{level.side} = {value:.4g}"
     where = (
-        f"such states reach {where}" if grows else f"it also fails deeper in C, as far as {where}"
+        f"such states reach {where}" if grows else f"it was seen to fail as deep in C as {where}"
     )
     tune = f"; `clbf tune SPEC --{'min' if larger else 'max'}imize {level.name}` finds the best"
     yield f"{where}, so try a level {'above' if larger else 'below'} that" + tune * bool(level.name)

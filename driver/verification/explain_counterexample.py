@@ -13,7 +13,7 @@ from clbf.backends.native.input_set import eliminate_fixed_inputs
 from clbf.backends.native.normal_form import normalize
 from clbf.backends.native.rules.counterexample import restricted
 from clbf.compiler.frontend.input_set_emptiness import is_empty
-from clbf.compiler.ir.goal import Atom, Goal
+from clbf.compiler.ir.goal import Goal
 from clbf.compiler.ir.sets import InputSet, Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.expr import Expr, const, substitute, var
@@ -69,18 +69,14 @@ def _labels(goal: Goal, witness: Counterexample) -> tuple[dict[int, str], list[d
     count, values = len(goal.rows), witness.values(goal)
     used = [i for i, weight in enumerate(witness.multipliers) if weight]
     draws = list(dict.fromkeys(i // count for i in used)) if values else []
-    labels = {
-        i: _with_conditions(goal.rows[i % count])
-        + (f", under disturbance {draws.index(i // count) + 1}" if len(draws) > 1 else "")
-        for i in used
-        if goal.rows[i % count].label
-    }
+    labels = {}
+    for i in (i for i in used if goal.rows[i % count].label):
+        row = goal.rows[i % count]
+        where = " and ".join(dict.fromkeys(c.label for c in row.when if c.label))
+        details = [f"the case {where}"] if where else []
+        details += [f"disturbance {draws.index(i // count) + 1}"] if len(draws) > 1 else []
+        labels[i] = f"{row.label} ({', '.join(details)})" if details else row.label
     return labels, [values[k] for k in draws]
-
-
-def _with_conditions(row: Atom) -> str:
-    conditions = " and ".join(condition.label for condition in row.when if condition.label)
-    return f"{row.label} (the case {conditions})" if conditions else row.label
 
 
 @np.errstate(all="ignore")

@@ -1,0 +1,1 @@
+"""Finds the extreme value of a `let` for which a spec verifies."""
