@@ -30,7 +30,8 @@ class Screen:
     def __init__(self, failure: ObligationResult) -> None:
         self._obligation = failure.name
         part = next((p for p in failure._parts if p.verdict == failure.verdict), None)
-        self._goal, self._witness = (part.goal, part.outcome.evidence) if part else (None, None)
+        self._goal = part.goal if part else None
+        self._witness = part.outcome.evidence if part else None
         self._states = np.zeros((0, 0))
         if self._goal and isinstance(self._witness, Counterexample):
             self._states = floats(self._witness.point(self._goal))[:, None]

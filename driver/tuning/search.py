@@ -120,13 +120,17 @@ class Search:
                 if (position := self._further(best, growth)) is None:
                     return
                 growth = min(growth**2, 1e4)
-            elif limit - best <= max(TOLERANCE * abs(best), _FLOOR * self._unit):
+            elif self._is_tight(best, limit, TOLERANCE):
                 return
             elif jumps and self.trials[limit].is_sharp:
                 position, jumps = self._jump(best, limit), jumps - 1
             else:
                 position = self._between(best, limit)
             self._verifies(position)
+
+    def _is_tight(self, lo: Fraction, hi: Fraction, share: float) -> bool:
+        """No share of a distance from 0 is small, so there a floor takes its place."""
+        return hi - lo <= (share * abs(lo) if lo and hi else _FLOOR * self._unit)
 
     def _further(self, best: Fraction, growth: float) -> Fraction | None:
         if self._ends:
@@ -148,7 +152,7 @@ class Search:
     def _jump(self, best: Fraction, limit: Fraction) -> Fraction:
         """Just short of where the limit's counterexample ends; or, from there, just past it."""
         lo, hi = best, limit
-        while hi - lo > max(_SHORT / 2 * abs(lo), _FLOOR * self._unit):
+        while not self._is_tight(lo, hi, _SHORT / 2):
             middle = self._between(lo, hi)
             lo, hi = (lo, middle) if self.trials[limit].seems_to_fail(middle) else (middle, hi)
         position = short(float(lo) - _SHORT * abs(lo))

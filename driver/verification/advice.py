@@ -10,7 +10,7 @@ from clbf.backends.native.heuristics.falsification import Falsifier
 from clbf.backends.native.heuristics.minimax import minimax
 from clbf.backends.native.normal_form import ends, normalize
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.goal import Feature, Goal, GoalKind
+from clbf.compiler.ir.goal import Goal, GoalKind
 from clbf.compiler.ir.sets import Ball, Factor, Interval
 from clbf.compiler.symbolic.calculus import lie_derivative
 from clbf.compiler.symbolic.expr import Expr
@@ -23,6 +23,7 @@ _OF_THE_LEVEL = (GoalKind.CONTAINED, GoalKind.CBF, GoalKind.CLF, GoalKind.COMPAT
 _WIDENINGS = np.geomspace(1.0005, 1000, 700)
 _ROUNDS, _BROOD = 14, 96
 _MAX_GAINS = 4
+_TUNE_THE_PERIOD = "with the period as a `let`, `clbf tune` finds the longest that verifies"
 
 
 @np.errstate(all="ignore")
@@ -33,7 +34,7 @@ def after_refutation(model: Model, part: Part) -> tuple[str, ...]:
         latest = witness.tree.inputs[:, 0, 0].max(initial=0)
         if latest:
             hints.append(f"whatever the input, a run from there has left C by t = {latest:.3g}")
-        hints.append("make the period a `let`, and `clbf tune` finds the longest that verifies")
+        hints.append(_TUNE_THE_PERIOD)
     elif isinstance(witness, Counterexample) and goal.states == model.states:
         x = floats(witness.point(goal))[:, None]
         hints += _inputs(model, goal, witness, x)
@@ -168,16 +169,17 @@ def _follow(goal: Goal, cost: Callable[[Floats], Floats], start: Floats) -> Floa
 
 
 def after_unknown(part: Part, settings: Settings) -> tuple[str, ...]:
-    """One step, and never a backend that has been asked."""
+    """The next step, and never a backend that has been asked."""
     from clbf.compiler.pipeline import is_algebraic  # Not for specs that are decided.
 
     goal, is_late = part.goal, "time ran out" in part.outcome.reason
-    if not settings.starts_native:
-        return ("`--backend native` takes every feature, and gives a certificate",)
-    if Feature.HOLD in goal.features and not is_late:
-        return ("make the period a `let`, and `clbf tune` finds the longest that verifies",)
-    if is_late:
-        return ("`--timeout` gives more time, and `--jobs` more processes",)
-    if settings.backend == "native" and is_algebraic(goal):
-        return ("`--backend auto` also asks z3, which is exact on polynomials",)
-    return ("leave a margin there: change a level or a bound a little, or use `clbf tune`",)
+    if settings.backend not in ("native", "auto") or settings.solver_command:
+        return ("the default backend, `native`, takes every feature and gives a certificate",)
+    if settings.encoding:
+        return ("leave out `--encoding`: the native prover is strongest on the goal as it stands",)
+    if goal.hold and not is_late:
+        return (_TUNE_THE_PERIOD,)
+    steps = ["`--timeout` gives more time, and `--jobs` more processes"] * is_late
+    if settings.backend == "native" and not goal.hold and is_algebraic(goal):
+        steps.append("`--backend auto` also asks z3, which is exact on polynomials")
+    return tuple(steps) or ("leave a margin there: change a level or a bound, or use `clbf tune`",)

@@ -57,15 +57,16 @@ def _round_down(value: float, digits: int) -> Fraction:
     return math.floor(Fraction(value) / step + Fraction(1, 10**9)) * step
 
 
-def _level(model: Model, state: Sequence[Expr]) -> float:
+def _depth(model: Model, state: Sequence[Expr]) -> float:
+    """1 - h, taken as one expression, since h may be in tiny units."""
     assert model.barrier
-    return float(Evaluator([model.barrier.value.expr], model.states)(floats(state))[0])
+    return float(Evaluator([1 - model.barrier.value.expr], model.states)(floats(state))[0])
 
 
 def choose_band(model: Model, request: Request) -> Choice:
     """A wide band on which `compat` holds. If none is found, a narrow one to report it on."""
-    depth = 1 if model.target else 1 - _level(model, model.equilibrium.state)
-    widest = _WIDEST * (min(depth, 1) if depth > 10 * _NARROWEST else 1)
+    depth = 1 if model.target else _depth(model, model.equilibrium.state)
+    widest = _WIDEST * (min(depth, 1) if depth > 1e-280 else 1)
     narrow = min(FALLBACK_BAND, _round_down(widest, 1))
     (goal,) = obligation(model, "compat", const(narrow)).goals
     # Every band holds the boundary of C, and by compactness some band holds if the boundary does.
@@ -80,12 +81,15 @@ def choose_band(model: Model, request: Request) -> Choice:
     leaves = outcome.evidence.leaves if isinstance(outcome.evidence, TreeProof) else 0
     prover = Native(max_boxes=30_000 + 20 * leaves)
     best, trial, fails = Choice(None), widest, widest
-    while trial > _NARROWEST and request.remaining > 0:
+    floor = _NARROWEST * widest
+    while trial > floor and request.remaining > 0:
         band = _round_down(trial, 2)
         outcomes, limit = _try_band(model, band, prover, request)
         if limit is None:
             best = Choice(band, outcomes)
         else:
+            # With a target, it takes a counterexample to show how deep C is.
+            floor = _NARROWEST * limit if fails == widest else floor
             fails = limit
         if best.value and fails <= best.value * _CLOSE_ENOUGH:
             break
@@ -102,7 +106,7 @@ def _try_band(
     for goal in (*(g for g in compat.guards if g.in_band), *compat.goals):
         outcome = outcomes[goal] = prover.decide(goal, request)
         if isinstance(outcome.evidence, Counterexample):
-            depth = 1 - _level(model, outcome.evidence.point(goal))
+            depth = _depth(model, outcome.evidence.point(goal))
             return {}, depth if 0 < depth < band else float(band)
         if outcome.verdict == Verdict.UNKNOWN:
             return {}, float(band)
