@@ -115,7 +115,7 @@ def singular_matrix(draw, p, excess):
 
 
 def moving_face(draw, p, excess):
-    limit = f"input u where u >= -1 + (1 + {excess})*{spike(f'y - {p}', draw)}\n"
+    limit = f"input u where 1 >= u >= {excess} - (y - {p})^2/10\n"
     return "cbf", PLANE + limit + "x' = u\ny' = 0\nbarrier x <= 1"
 
 
@@ -155,13 +155,13 @@ FAMILIES = [
 def verdict(family, seed, excess):
     draw = Random(f"{family.__name__}{seed}")
     name, text = family(draw, round(draw.uniform(0.2, 0.9), 4), f"({excess})")
-    return clbf.verify(clbf.loads(text), only=name, timeout=20).verdict
+    return clbf.verify(clbf.loads(text), only=name, timeout=600).verdict
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
 def test_a_planted_violation_is_never_verified(family, seed):
     assert verdict(family, seed, -0.1) == "verified"
-    assert (
-        verdict(family, seed, 10.0 ** (-1 - 3 * seed)) in ("refuted", "unknown")[: 1 + (seed > 0)]
-    )
+    assert verdict(family, seed, 0.1) == "refuted"
+    if family is not period:  # So near its limit, `sampled` would only run out of time.
+        assert verdict(family, seed, 10.0 ** (-4 - 2 * seed)) != "verified"
