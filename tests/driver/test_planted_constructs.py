@@ -115,7 +115,7 @@ def singular_matrix(draw, p, excess):
 
 
 def moving_face(draw, p, excess):
-    limit = f"input u where 1 >= u >= {excess} - (y - {p})^2/10\n"
+    limit = f"input u where 1 >= u >= {excess} - (3 - y)*{p}/10\n"
     return "cbf", PLANE + limit + "x' = u\ny' = 0\nbarrier x <= 1"
 
 
@@ -155,7 +155,7 @@ FAMILIES = [
 def verdict(family, seed, excess):
     draw = Random(f"{family.__name__}{seed}")
     name, text = family(draw, round(draw.uniform(0.2, 0.9), 4), f"({excess})")
-    return clbf.verify(clbf.loads(text), only=name, timeout=600).verdict
+    return clbf.verify(clbf.loads(text), only=name, timeout=60).verdict
 
 
 @pytest.mark.parametrize("seed", range(3))
