@@ -5,8 +5,10 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import partial, reduce
 
+from clbf.grammar import expand_networks
 from clbf.grammar.diagnostics import Span, error
 from clbf.grammar.linear_algebra import Algebra, Matrix, entries, shape, transpose
+from clbf.grammar.networks.layers import Network
 from clbf.grammar.syntax import ARGUMENT_COUNTS, CORE_FUNCTIONS, Node
 from clbf.grammar.syntax_errors import shifted_in_time, wrong_count, wrong_index
 
@@ -98,8 +100,8 @@ class Expander:
             if node.kind == "sum":
                 terms = zip(node.text, map(values.pop, node.children), strict=True)
                 values[node] = sum((-x if sign == "-" else x for sign, x in terms), Fraction(0))
-            elif node.kind == "number":
-                values[node] = Fraction(node.value)
+            elif isinstance(node.value, Fraction):
+                values[node] = node.value
             elif node.kind == "name" and (value := self.literals.get(node.text)) is not None:
                 values[node] = value
             else:
@@ -116,6 +118,8 @@ class Expander:
                 return [[self._entry(node, operands[0])]]
             case "call":
                 return self._call(node, operands)
+            case "network":
+                return [[x] for x in self._network(node, operands)]
             case "conjunction":
                 return [[rebuilt(node, [c for operand in operands for c in entries(operand)])]]
         if all(shape(operand) == _NUMBER for operand in operands):
@@ -232,6 +236,23 @@ class Expander:
             return algebra.entrywise(partial(_DEFINITIONS[function], algebra), *operands)
         assert function in CORE_FUNCTIONS
         return algebra.entrywise(partial(algebra.call, function), *operands)
+
+    def _network(self, node: Node, operands: list[Matrix]) -> list[Node]:
+        network = node.value
+        assert isinstance(network, Network)
+        for child, m in zip(node.children, operands, strict=True):
+            if min(shape(m)) > 1:
+                raise error(child.span, f"a network takes numbers and columns, not {described(m)}")
+        inputs = [x for m in operands for x in entries(m)]
+        if len(inputs) != network.inputs:
+            count = f"{network.inputs} input{'s' * (network.inputs > 1)}"
+            message = f"{network.name} takes {count}, and is given {len(inputs)}"
+            raise error(
+                node.span,
+                message,
+                "export it for a batch of one" * (network.inputs >= 4 * len(inputs) > 0),
+            )
+        return expand_networks.outputs(self.algebra, network, inputs)
 
     def _square(self, x: Node) -> Node:
         return self.algebra.node("power", "", x, self.algebra.number(2))

@@ -22,7 +22,7 @@ from clbf.grammar.linear_algebra import Matrix, entries, shape
 from clbf.grammar.suggestions import for_function, for_name
 from clbf.grammar.syntax import ARGUMENT_COUNTS, DISTURBANCE_KINDS, INPUT_KINDS, Node, Spec
 
-_OPERATIONS = ("sum", "product", "power", "call")
+_OPERATIONS = ("sum", "product", "power", "call", "neuron")
 
 
 class BrokenStatements(SpecError):

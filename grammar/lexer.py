@@ -1,6 +1,6 @@
 """Text to statements of tokens. A token's value is its plain spelling; its place is as typed.
 
-The types are NAME, NUMBER, RELATION, SYMBOL and STRAY, which is anything that has no meaning.
+The types are NAME, NUMBER, RELATION, SYMBOL, FILE and STRAY, which is whatever has no meaning.
 """
 
 import re
@@ -62,6 +62,7 @@ _TOKEN = re.compile(
     rf"""{_BLANK}*+(?:
       (?P<NEWLINE> [{LINE_SEPARATORS}]*+(?:\n\s*|\Z) | \A\s+ )
     | (?P<COMMENT> \#[^\n{LINE_SEPARATORS}]* )
+    | (?P<FILE> ["“„][^"“”\n{LINE_SEPARATORS}]*+["“”] )
     | (?P<NUMBER> (?:[0-9]+\.?[0-9]*|\.[0-9]+) (?:[eE][-+−–]?[0-9]+)? )
     | (?P<NAME> [^\W\d{_NO_LETTERS}] (?:[^\W{_NO_LETTERS}]|[{_ACCENTS}])* | [∈∧∀∃] )
     | (?P<RAISED> [⁺⁻]?[{_RAISED}]+ )

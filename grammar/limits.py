@@ -25,6 +25,7 @@ MAX_CONSTRAINTS = 2000
 MAX_CLAIMS = 1000
 MAX_PREMISES = 100
 MAX_ROWS = 100
+MAX_NETWORKS = 20
 MAX_EXPANSION = 600_000
 """The operands that matrices and the like may add to a spec, once they are written out."""
 

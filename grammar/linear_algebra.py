@@ -6,7 +6,7 @@ from functools import cache
 
 from clbf.grammar.diagnostics import Span, error
 from clbf.grammar.limits import MAX_EXPANSION
-from clbf.grammar.syntax import Kind, Node
+from clbf.grammar.syntax import Kind, Node, Value
 
 Matrix = list[list[Node]]
 """By rows. A number has one entry."""
@@ -39,7 +39,7 @@ class Algebra:
             message = f"too large: written out, a spec may gain at most {MAX_EXPANSION:,} operands"
             raise error(self.at, message, "use smaller matrices")
 
-    def node(self, kind: Kind, value: str | Fraction, *children: Node) -> Node:
+    def node(self, kind: Kind, value: Value, *children: Node) -> Node:
         self.spend(len(children) or 1)
         return Node(kind, self.at, children, value)
 

@@ -23,9 +23,17 @@ from clbf.grammar.diagnostics import (
 )
 from clbf.grammar.expansion import BrokenStatements, expand
 from clbf.grammar.lexer import span_of
+from clbf.grammar.networks.layers import Network, NetworkError
+from clbf.grammar.networks.onnx_file import read_network
 from clbf.grammar.source_files import read_text, source_of
 from clbf.grammar.syntax import FUNCTION_ALIASES, Kind, Node, Spec
-from clbf.grammar.syntax_errors import DECIMAL_COMMA, Failure, explain, has_decimal_comma
+from clbf.grammar.syntax_errors import (
+    DECIMAL_COMMA,
+    NETWORK_FORM,
+    Failure,
+    explain,
+    has_decimal_comma,
+)
 
 __all__ = ["BrokenStatements", "override", "parse", "parse_file"]
 
@@ -40,12 +48,13 @@ def parse(text: str, name: str = "<string>") -> Spec:
     statements: list[Node] = []
     problems: list[Diagnostic] = []
     words: set[str] = set()
+    networks = _Networks(name)
     for tokens in lexer.statements(source):
         if len(statements) == limits.MAX_STATEMENTS:
             message = f"a spec may have at most {limits.MAX_STATEMENTS:,} statements"
             raise SpecError([*problems, Diagnostic(span_of(source, tokens[0]), message)])
         try:
-            statements.append(_parse_statement(source, tokens))
+            statements.append(_parse_statement(source, tokens, networks))
         except SpecError as failure:
             problems += failure.diagnostics
             words.update(map(str, tokens))
@@ -66,13 +75,33 @@ def override(spec: Spec, parameters: Mapping[str, str]) -> Spec:
         tokens, *others = lexer.statements(source)
         if others or "#" in name:
             raise error(Span(source, 4, len(source.text)), "a parameter is one `NAME=EXPR`")
-        statement = _parse_statement(source, tokens)
+        statement = _parse_statement(source, tokens, _Networks(spec.source.name))
         target = statement.children[0]
         if statement.kind != "let" or target.text not in places:
             message = f"{spec.source.name} has no `let {name}`"
             raise error(target.span, message, did_you_mean(name, places))
         statements[places[target.text]] = statement
     return replace(spec, statements=tuple(statements))
+
+
+class _Networks:
+    """Reads each file that a spec names once, from the spec's folder."""
+
+    def __init__(self, spec_name: str) -> None:
+        self._folder = Path(spec_name).parent
+        self._known: dict[str, Network] = {}
+
+    def read(self, quoted: Span) -> Network:
+        name = quoted.text[1:-1].replace("\\", "/")
+        if name not in self._known:
+            if len(self._known) == limits.MAX_NETWORKS:
+                raise error(quoted, f"a spec may have at most {limits.MAX_NETWORKS} networks")
+            try:
+                self._known[name] = read_network(self._folder / name)
+            except NetworkError as failure:
+                cause, *hint = failure.args
+                raise error(quoted, f"cannot use this network: {cause}", *hint) from None
+        return self._known[name]
 
 
 @cache
@@ -83,7 +112,7 @@ def _grammar() -> tuple[Lark, dict[str, str]]:
     return parser, {terminal.pattern.value: terminal.name for terminal in parser.terminals}
 
 
-def _parse_statement(source: Source, tokens: list[Token]) -> Node:
+def _parse_statement(source: Source, tokens: list[Token], networks: _Networks) -> Node:
     _check_sizes(source, tokens)
     grammar, terminals = _grammar()
     parser: Any = grammar.parse_interactive("")
@@ -103,7 +132,11 @@ def _parse_statement(source: Source, tokens: list[Token]) -> Node:
     nodes: dict[int, Node] = {}
     for branch in tree.iter_subtrees():  # From the leaves up, without recursion.
         parts = [nodes.pop(id(c)) if isinstance(c, Tree) else c for c in branch.children]
-        nodes[id(branch)] = _node(source, str(branch.data), parts)
+        node = nodes[id(branch)] = _node(source, str(branch.data), parts)
+        if node.kind == "network":
+            nodes[id(branch)] = replace(
+                node, value=networks.read(span_of(source, branch.children[2]))
+            )
     return nodes[id(tree)]
 
 
@@ -150,6 +183,10 @@ def _node(source: Source, rule: str, parts: list[Node | Token]) -> Node:
             return Node("power", span, nodes)
         case "call":
             return Node("call", span, nodes[1:], FUNCTION_ALIASES.get(nodes[0].text, nodes[0].text))
+        case "network" if nodes[0].text != "network":
+            raise error(span, f"`{nodes[0].text}` takes no file", NETWORK_FORM)
+        case "network":
+            return Node(kind, span, nodes[1:])
         case "comparison":
             return Node(kind, span, nodes, " ".join(tokens))
         case "claim" if len(nodes) == 2:

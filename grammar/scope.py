@@ -23,6 +23,8 @@ def provisos(spec: Spec) -> Iterator[str]:
     """The lines that go with a verdict."""
     if texts := assumptions(spec):
         yield f"it is assumed that {' and '.join(texts)}; each guarantee ends when that fails"
+    if any(node.kind == "network" for node in spec.nodes()):
+        yield "each network is taken in exact arithmetic on its stored weights"
     if spec.of_kind("period") and spec.of_kind("lyapunov"):
         aim = "reaching the target" if spec.of_kind("target") else "convergence"
         yield f"held inputs are covered for safety alone; {aim} only for continuous feedback"

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from clbf.grammar.diagnostics import did_you_mean
 from clbf.grammar.syntax import ARGUMENT_COUNTS, FUNCTION_ALIASES
-from clbf.grammar.syntax_errors import FUNCTION_LIST, NOT_IN_THE_LANGUAGE
+from clbf.grammar.syntax_errors import FUNCTION_LIST, NETWORK_FORM, NOT_IN_THE_LANGUAGE
 
 
 def _by_word(table: dict[str, str]) -> dict[str, str]:
@@ -41,6 +41,7 @@ _FUNCTIONS = _by_word(
         "eye identity": "write `diag([1, 1])`",
         "mod wrap": "for an angle write `state a in [-pi, pi] periodic`",
         "diff grad": "`dot(E)` is the derivative of E along the dynamics",
+        "network nn onnx": NETWORK_FORM,
         "softmax": "it stands alone, as in `barrier softmax(TAU)`",
         "ball": "it stands alone, as in `input u, v in ball(R)`",
     }

@@ -22,6 +22,7 @@ from fractions import Fraction
 from typing import Literal
 
 from clbf.grammar.diagnostics import Source, Span
+from clbf.grammar.networks.layers import Network, Neuron
 
 Kind = Literal[
     # Expressions.
@@ -31,6 +32,7 @@ Kind = Literal[
     "product",  # value: "*" or "/" for each child
     "power",  # children: base, exponent
     "call",  # value: the function; children: its arguments
+    "neuron",  # only in the core tree; value: a `Neuron`; children: its network's inputs
     "vector",  # children: the entries
     # Parts of statements.
     "names",  # children: names
@@ -67,10 +69,12 @@ Kind = Literal[
     # the spans of `A <= B`. The gain is that of the next ψ, and must be a positive constant.
     "lower_barrier",  # comparison of two sides, gain
     # Only in the written tree.
+    "network",  # value: the `Network`; children: its arguments
     "index",  # children: a matrix, then one or two indices
     "vector_dynamics",  # vector of names, expression
     "high_order_barrier",  # comparison, gains
 ]
+Value = str | Fraction | Network | Neuron
 INPUT_KINDS: tuple[Kind, ...] = ("free_input", "box_input", "ball_input", "polyhedral_input")
 DISTURBANCE_KINDS: tuple[Kind, ...] = ("box_disturbance", "ball_disturbance")
 CORE_FUNCTIONS = (
@@ -102,12 +106,17 @@ class Node:
     kind: Kind
     span: Span
     children: tuple["Node", ...] = ()
-    value: str | Fraction = ""
+    value: "Value" = ""
 
     @property
     def text(self) -> str:
-        """The value of any node but a number."""
+        """The value of any node but a number, a network or a neuron."""
         assert isinstance(self.value, str)
+        return self.value
+
+    @property
+    def number(self) -> Fraction:
+        assert isinstance(self.value, Fraction)
         return self.value
 
     def postorder(self) -> Iterator["Node"]:
@@ -139,7 +148,10 @@ class Spec:
             yield from statement.postorder()
 
     def fingerprint(self) -> str:
-        """A SHA-256 of the tree, blind to comments, spacing and the spelling of literals."""
+        """A SHA-256 of the tree, blind to comments, spacing and the spelling of literals.
+
+        A network counts by its weights, and not by the name of its file.
+        """
         digest = hashlib.sha256()
         for node in self.nodes():
             digest.update(f"{node.kind} {len(node.children)} {node.value}\n".encode())

@@ -86,6 +86,7 @@ _FORMS = {
     "diag": "write `diag([a, b])`",
     "lqr": "write `lqr()` or `lqr(Q, R)`; A and B come from the dynamics",
 }
+NETWORK_FORM = 'write `network("FILE.onnx", x, y)`, with double quotes'
 DECIMAL_COMMA = "a decimal has a point, and no separator of thousands: `0.5`, `1000`"
 
 
@@ -205,6 +206,16 @@ def _other_kind_of_system(f: Failure) -> Diagnostic | None:
         return Diagnostic(span, NO_DISCRETE_TIME, DISCRETE_TIME_HINT)
     if f.index == 1 and f[0] != "=" and f[-1] in NOT_IN_THE_LANGUAGE:
         return f.says(*NOT_IN_THE_LANGUAGE[f[-1]], -1, -1)
+    return None
+
+
+def _file_name(f: Failure) -> Diagnostic | None:
+    if f[0].type == "FILE":
+        return f.says("only the first argument of `network` stands in quotes", NETWORK_FORM)
+    if f[0] in ('"', "“", "”"):
+        return f.says("this quotation mark is never closed", NETWORK_FORM)
+    if any(f[-2 - k] == "network" and f[-1 - k] == "(" for k in (0, 1)) and f[0] in ("'", "."):
+        return f.says("the name of a file stands in double quotes", NETWORK_FORM)
     return None
 
 
@@ -398,6 +409,7 @@ def _no_comparison(f: Failure) -> Diagnostic | None:
 
 _RULES: tuple[Callable[[Failure], Diagnostic | None], ...] = (
     _other_kind_of_system,
+    _file_name,
     _foreign_word,
     _stray,
     _no_statement,

@@ -36,7 +36,7 @@ _SHELL = 4.0
 class Native:
     max_boxes: float = math.inf
     """A limit on the work that, unlike a deadline, gives the same answer in every run."""
-    features: ClassVar[frozenset[Feature]] = frozenset(Feature) - {Feature.NETWORKS}
+    features: ClassVar[frozenset[Feature]] = frozenset(Feature)
 
     @property
     def name(self) -> str:

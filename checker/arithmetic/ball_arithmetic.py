@@ -15,7 +15,6 @@ _OPERATIONS: dict[str, Callable[..., arb]] = {
     "one": lambda: arb(1),
     "pi": arb.pi,
     "mul": lambda x, y: x * y,
-    **{name: function.on_balls for name, function in FUNCTIONS.items()},
 }
 
 
@@ -42,7 +41,7 @@ def enclose(
             for bit in f"{node.data:b}"[1:]:
                 value = value * value * (args[0] if bit == "1" else 1)
         else:
-            value = _OPERATIONS[node.op](*args)
+            value = (_OPERATIONS.get(node.op) or FUNCTIONS[node.op].on_balls)(*args)
         return value if value.is_finite() else arb.nan()
 
     with working_precision(precision):

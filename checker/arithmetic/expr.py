@@ -55,7 +55,7 @@ class Expr:
         (v, a), (w, b) = self.factors, other.factors
         if ONE in (a, b):
             return weighted([(v * w, b if a is ONE else a)])
-        return weighted([(v * w, a**2 if a is b else _node("mul", (a, b)))])
+        return weighted([(v * w, a**2 if a is b else interned("mul", (a, b)))])
 
     def __truediv__(self, other: "Expr") -> "Expr":
         return self * apply("recip", other)
@@ -65,14 +65,14 @@ class Expr:
             return self if n == 1 else ONE if n == 0 else apply("recip", self) ** -n
         weight, core = self.factors
         return weighted(
-            [(_short(weight, n) ** n, ONE if core is ONE else _node("pow", (core,), n))]
+            [(_short(weight, n) ** n, ONE if core is ONE else interned("pow", (core,), n))]
         )
 
 
 _known: WeakValueDictionary[Any, Expr] = WeakValueDictionary()
 
 
-def _node(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
+def interned(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
     operands = frozenset(args) if op == "mul" else args
     key = (op, frozenset(data.items())) if op == "sum" else (op, operands, data)
     if (node := _known.get(key)) is None:
@@ -96,10 +96,10 @@ def weighted(parts: Iterable[tuple[Fraction | int, Expr]]) -> Expr:
     weights = {term: weight for term, weight in weights.items() if weight}
     if list(weights.values()) == [1]:
         return next(iter(weights))
-    return _node("sum", tuple(weights), weights)
+    return interned("sum", tuple(weights), weights)
 
 
-ZERO, ONE, PI = weighted([]), _node("one"), _node("pi")
+ZERO, ONE, PI = weighted([]), interned("one"), interned("pi")
 
 
 def number(value: Fraction | float) -> Expr:
@@ -107,7 +107,7 @@ def number(value: Fraction | float) -> Expr:
 
 
 def variable(name: str) -> Expr:
-    return _node("var", (), name)
+    return interned("var", (), name)
 
 
 def total(parts: Iterable[Expr]) -> Expr:
@@ -129,11 +129,14 @@ def apply(function: str, *args: Expr) -> Expr:
         return args[2]
     if function == "max" and (gap := (x - args[1]).rational) is not None:
         return args[gap < 0]
+    n = FUNCTIONS[function].block if function in FUNCTIONS else 0
+    if n and any(set(args[i : i + n]) == {ZERO} for i in range(n, len(args), n)):
+        return ZERO
     values = [arg.rational for arg in args]
     value = (
         FUNCTIONS[function].exact(*values) if function in FUNCTIONS and None not in values else None
     )
-    return _node(function, args) if value is None else number(value)
+    return interned(function, args) if value is None else number(value)
 
 
 def fold(

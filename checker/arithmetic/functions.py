@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from flint import arb
@@ -36,6 +36,19 @@ class Function:
     guard: tuple[str, Symbolic] | None = None
     """It is defined where an expression, from f and x, is nonzero, nonnegative or positive."""
     slope_guard: tuple[str, Symbolic] | None = None
+    block: int = 0
+    """Of a network: the arguments of the point, and of each direction, in which it is linear."""
+    jumps: bool = False
+
+
+class _Table(dict[str, Function]):
+    """The name of a network's function holds its own entry."""
+
+    def __missing__(self, name: Any) -> Function:
+        return cast(Function, name.function)
+
+    def __contains__(self, name: object) -> bool:
+        return hasattr(name, "function") or super().__contains__(name)
 
 
 def _chain(slope: Symbolic) -> Symbolic:
@@ -54,7 +67,7 @@ def _select(c: arb, *branches: arb) -> arb:
     return branches[0].union(branches[1]).union(branches[-1]) if defined else arb.nan()
 
 
-FUNCTIONS = {
+_BUILT_IN = {
     "sin": Function(
         arb.sin,
         _chain(lambda f, x, y: f("cos", x)),
@@ -171,4 +184,5 @@ FUNCTIONS = {
     "switch": Function(_select, lambda f, y, x, rates: f("switch", x[0], *rates[1:]), arity=4),
     "piece": Function(_select, lambda f, y, x, rates: f("piece", x[0], *rates[1:]), arity=3),
 }
+FUNCTIONS = _Table(_BUILT_IN)
 SELECTIONS = ("switch", "piece")

@@ -103,6 +103,10 @@ def joins_up(expr: Expr) -> bool:
         gaps = fold(gaps, lambda node, args: value if node is term else rebuilt(node, args))
         return all(simplified(gap) is ZERO for gap in gaps)
 
+    if fold([expr], lambda e, below: any(below) or (e.op in FUNCTIONS and FUNCTIONS[e.op].jumps))[
+        0
+    ]:
+        return False
     return all(
         any(agree(c, t) for t in c.terms if t.rational is None) for _, c in _selections(expr)
     )

@@ -14,6 +14,8 @@ from clbf.checker.arithmetic.environment import require_ieee_floats
 from clbf.checker.arithmetic.expr import Expr, fold, variable
 from clbf.checker.arithmetic.functions import FUNCTIONS
 from clbf.checker.arithmetic.intervals import Interval, from_balls
+from clbf.checker.arithmetic.network import NetworkOperator
+from clbf.checker.arithmetic.network_models import NetworkModels
 from clbf.checker.arithmetic.taylor import Models, operate
 from clbf.checker.certificate import Floats
 
@@ -51,21 +53,32 @@ class Program:
         ]
         self._steps.append(("copy", None, self._roots, np.array([places(roots)], dtype=int)))
         widest = max(operands.size for *_, operands in self._steps)
-        self.floats_per_box = models.fields * (self._count + 4 * widest + 4 * len(roots))
+        networks = (op.neuron.network for op, *_ in self._steps if isinstance(op, NetworkOperator))
+        self._neurons = sum(layer.width for network in networks for layer in network.layers)
+        self.floats_per_box = models.fields * (
+            self._count + 4 * (widest + len(roots)) + self._neurons
+        )
 
     def __call__(self, variables: Floats) -> Floats:
         """From the models of the variables to those of the roots, each (fields, nodes, boxes)."""
         require_ieee_floats()
         models, (fields, given, boxes) = self._models, variables.shape
-        if len(self._roots) and kernel.wanted(self.floats_per_box * (boxes + 50) // 2):
+        if (
+            len(self._roots)
+            and not self._neurons
+            and kernel.wanted(self.floats_per_box * (boxes + 50) // 2)
+        ):
             rows = variables.swapaxes(0, 1).reshape(given * fields, boxes)
             rows = self._routine(rows, len(self._roots) * fields)
             return rows.reshape(len(self._roots), fields, boxes).swapaxes(0, 1)
         nodes = np.empty((fields, self._count, boxes))
         nodes[:, :given], nodes[:, self._constants[0]] = variables, self._constants[1][..., None]
+        network = NetworkModels(models, nodes)
         for op, detail, results, operands in self._steps:
             args = nodes.take(operands, 1)
-            if op == "sum":
+            if isinstance(op, NetworkOperator):
+                nodes[:, results] = np.stack([network(op, x) for x in operands.T.tolist()], 1)
+            elif op == "sum":
                 nodes[:, results] = models.combine(detail, args)
             else:
                 nodes[:, results] = models.apply(op, detail, *args.swapaxes(0, 1))

@@ -38,7 +38,7 @@ def _size(coefficients: Floats) -> Floats:
 
 
 class Models:
-    """The operations on models in n variables. Those with a `_` leave the interval unset."""
+    """The operations on models in n variables. `times` and `weighted` leave it unsettled."""
 
     def __init__(self, n: int) -> None:
         self.n = n
@@ -46,13 +46,15 @@ class Models:
         self._linear, self._quadratic = slice(LINEAR, LINEAR + n), slice(LINEAR + n, None)
         self.fields = LINEAR + n + len(self._i)
 
-    def apply(self, op: str, detail: Any, *args: Floats) -> Floats:
-        """`operate` on arrays of one shape, by the kernel if that pays."""
+    def apply(self, op: str, detail: Any, *args: Floats, by: Any = None, more: int = 0) -> Floats:
+        """`operate`, or one like it that gives `more` fields, by the kernel if that pays."""
         if type(args[0]) is not np.ndarray or not kernel.wanted(args[0].size):
-            return operate(self.n, op, detail, *args)
-        size, rows = self.fields, 1 if op == "highest" else self.fields
+            return (by or operate)(self.n, op, detail, *args)
+        size, rows = self.fields, 1 if op == "highest" else self.fields + more
         routine, end = kernel.Routine(np.zeros(0)), size * len(args)
-        routine.add((operate, (self.n, op, detail), *[size] * len(args)), end, *range(0, end, size))
+        routine.add(
+            (by or operate, (self.n, op, detail), *[size] * len(args)), end, *range(0, end, size)
+        )
         return routine(np.concatenate(args).reshape(end, -1), rows).reshape(
             rows, *args[0].shape[1:]
         )
@@ -73,10 +75,10 @@ class Models:
 
     def combine(self, weights: Interval, models: Floats) -> Floats:
         """The weighted sum along the second axis of the models."""
-        return self.apply("settle", None, self._combine(weights, models))
+        return self.apply("settle", None, self.weighted(weights, models))
 
     def multiply(self, a: Floats, b: Floats) -> Floats:
-        return self._settle(self._multiply(a, b), span(a) * span(b))
+        return self._settle(self.times(a, b), span(a) * span(b))
 
     def compose(self, function: str | int, a: Floats) -> Floats:
         """f(c + d) = f(c) + f'(c)·d + f''(c)/2·d² + f'''(η)/6·d³, with η between c and c + d."""
@@ -86,7 +88,7 @@ class Models:
         one[CENTRE], d[CENTRE] = 1, 0
         terms = _series(function, centre)[:3]
         weights = Interval(np.stack([t.lo for t in terms]), np.stack([t.hi for t in terms]))
-        model = self._combine(weights, np.stack([one, d, self._multiply(d, d)], 1))
+        model = self.weighted(weights, np.stack([one, d, self.times(d, d)], 1))
         third = point(_series(function, between)[3].most)
         model[ERROR] = above(model[ERROR] + (third * abs(between + -centre) ** 3).hi, 1)
         return self._settle(model, _series(function, values)[0])
@@ -98,7 +100,7 @@ class Models:
         w = 1 - (1 - w)  # Then 1 - w is exact.
         sag = np.where((lo == 0) | (hi == 0), 0, above(np.maximum(-w * lo, (1 - w) * hi), 1))
         parts = np.stack([a, b, self.constant(Interval(0 * w, sag))], 1)
-        model = self._combine(point(np.stack([w, 1 - w, np.ones_like(w)])), parts)
+        model = self.weighted(point(np.stack([w, 1 - w, np.ones_like(w)])), parts)
         least = np.maximum(np.maximum(a[LO], b[LO]), floor)
         return self._settle(model, Interval(least, np.maximum(a[HI], b[HI])))
 
@@ -113,7 +115,7 @@ class Models:
 
     def highest(self, weights: Floats, models: Floats) -> Floats:
         """An upper bound on a weighted sum along the second axis of the models."""
-        bound: Floats = self.apply("highest", None, self._combine(point(weights), models))[0]
+        bound: Floats = self.apply("highest", None, self.weighted(point(weights), models))[0]
         return bound
 
     def _highest(self, model: Floats) -> Floats:
@@ -137,7 +139,7 @@ class Models:
         slack = above(model[ERROR] + _size(model[CENTRE:]) * (4 * (n + 2) * EPS), 2)
         return np.stack([bound + matrix[0, 0] + slack])
 
-    def _combine(self, weights: Interval, models: Floats) -> Floats:
+    def weighted(self, weights: Interval, models: Floats) -> Floats:
         total: Floats = self._share(weights, models, models.shape[1]).sum(1)
         return total
 
@@ -150,7 +152,7 @@ class Models:
         share[LO], share[HI] = ends.lo, ends.hi
         return share
 
-    def _multiply(self, a: Floats, b: Floats) -> Floats:
+    def times(self, a: Floats, b: Floats) -> Floats:
         i, j = LINEAR + self._i, LINEAR + self._j
         model: Floats = a * b[CENTRE]
         model[LINEAR:] += b[LINEAR:] * a[CENTRE]

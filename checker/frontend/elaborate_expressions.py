@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from graphlib import CycleError, TopologicalSorter
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from clbf.checker.arithmetic.ball_arithmetic import enclose, sign
 from clbf.checker.arithmetic.expr import (
@@ -22,11 +22,13 @@ from clbf.checker.arithmetic.expr import (
     weighted,
 )
 from clbf.checker.arithmetic.functions import FUNCTIONS
+from clbf.checker.arithmetic.network import NetworkOperator
 from clbf.checker.arithmetic.piecewise import Conditions, as_pieces, joins_up
 from clbf.checker.certificate import Matrix, require
 from clbf.checker.frontend.lqr import diagonal, rounded_solution
 from clbf.grammar.diagnostics import error
 from clbf.grammar.limits import MAX_EXPONENT
+from clbf.grammar.networks.layers import Neuron
 from clbf.grammar.syntax import CORE_FUNCTIONS, DISTURBANCE_KINDS, INPUT_KINDS, Node, Spec
 
 _SIGNS = {"nonzero": (-1, 1), "nonnegative": (0, 1), "positive": (1,)}
@@ -176,7 +178,12 @@ class Meaning:
     def _operation(self, node: Node, terms: list[Term]) -> Term:
         match node.kind:
             case "number":
-                return Term(number(Fraction(node.value)))
+                return Term(number(node.number))
+            case "neuron":  # No expression says where its kinks are, so 0 stands for their surface.
+                op = NetworkOperator(neuron := cast(Neuron, node.value))
+                expr = apply(op, *(self.without_input(term, node).expr for term in terms))
+                kink = Guard(self._numbers[node], "", "nonzero", ZERO, "kink")
+                return joined(expr, terms, *[kink] * bool(neuron.network.kinks and expr.names))
             case "name":
                 expect(node.text in self._scope, node, f"unknown name `{node.text}`")
                 return self._scope[node.text]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from clbf.checker.arithmetic.ball_arithmetic import enclose
 from clbf.checker.arithmetic.expr import ZERO, Expr, along, fold, inner, number, rebuilt, variable
-from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
+from clbf.checker.arithmetic.functions import SELECTIONS
 from clbf.checker.arithmetic.intervals import EPS, Interval, above, from_balls, point
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import HI, LINEAR, LO, Models, span
@@ -127,12 +127,9 @@ class _Leaves:
         for level, rate in zip(held.levels, map(held.wrapped, rates), strict=True):
             jumps = _selections(rate)
             cases = _cases([], rate) if len(jumps) <= _MAX_SURFACES else [([], rate)]
-            plain = {*FUNCTIONS, "one", "pi", "var", "sum", "mul", "pow"}
-            known = fold([rate], lambda node, below: node.op in plain and all(below))[0]  # noqa: B023
             field = dict(zip(goal.states, held.flow, strict=True))
-            bend = along(held.renamed(rate, "later"), field) if known else ZERO
-            # A surface of 0 is never ruled out, and so bars the bound of the second order.
-            surfaces = [c for _, c in jumps] if known else [ZERO]
+            bend = along(held.renamed(rate, "later"), field)
+            surfaces = [c for _, c in jumps]
             own = places([held.wrapped(level), (held.hold.period * bend).scaled(0.5)])
             split = [(places(when), places([case])[0]) for when, case in cases]
             self._barriers.append(_Places(own[0], own[1], places(surfaces), split))

@@ -125,7 +125,11 @@ class Translator:
         operands = [terms[child] for child in node.children]
         match node.kind:
             case "number":
-                return Term(const(Fraction(node.value)))
+                return Term(const(node.number))
+            case "neuron":
+                for term in operands:
+                    self._require_no_input(term, node, "inside `network`")
+                return self.piecewise.neuron(node, operands)
             case "name":
                 return self._look_up(node)
             case "sum":

@@ -10,10 +10,10 @@ from typing import Literal
 from clbf.compiler.ir.goal import Atom
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import lie_derivative
-from clbf.compiler.symbolic.expr import Expr, all_names
+from clbf.compiler.symbolic.expr import ZERO, Expr, all_names
 from clbf.compiler.symbolic.piecewise import as_pieces, is_continuous
 from clbf.compiler.symbolic.work_limit import spend
-from clbf.grammar.diagnostics import Span
+from clbf.grammar.diagnostics import Span, error
 
 Condition = Literal["nonzero", "nonnegative", "positive"]
 _SIGNS = {"nonzero": (-1, 1), "nonnegative": (0, 1), "positive": (1,)}
@@ -95,6 +95,9 @@ def continuous(term: Term) -> Term:
     """The term where it may not jump: unless its cases join up, it is defined only off surfaces."""
     if not term.jumps or is_continuous(term.expr):
         return term
+    for guard in sorted(term.jumps, key=lambda guard: guard.place):
+        if guard.operand is ZERO:
+            raise error(guard.span, guard.failure, "train it with tanh or softplus")
     return replace(term, guards=all_guards([term.guards, term.jumps]))
 
 

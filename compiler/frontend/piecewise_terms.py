@@ -7,12 +7,15 @@ from clbf.compiler.frontend.guarded_terms import Guard, Term, built_from
 from clbf.compiler.ir.goal import Atom
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.expr import ONE, PI, ZERO, Expr, call
+from clbf.compiler.symbolic.networks.operator import NetworkOperator
 from clbf.grammar.diagnostics import Span, error
+from clbf.grammar.networks.layers import Neuron
 from clbf.grammar.syntax import Node
 
 CUT = "the cut of `atan2`, in an expression that must be continuous"
 _JUMP = "a jump, in an expression that must be continuous"
 _KINK = "a kink, whose derivative jumps, in an expression whose derivative must be continuous"
+_NETWORK = "the `dot` of this network jumps at its kinks, and here it must be continuous"
 
 
 class Piecewise:
@@ -44,6 +47,15 @@ class Piecewise:
             guard = self._off(first, surface, node.span, _KINK)
             own = Term(call(node.text, *args), kinks=frozenset([guard]))
         return built_from(own.expr, [*operands, own] if guard.operand.variables else operands)
+
+    def neuron(self, node: Node, operands: list[Term]) -> Term:
+        """No expression says where a network has its kinks, so 0 stands for their surface."""
+        assert isinstance(node.value, Neuron)
+        term = built_from(call(NetworkOperator(node.value), *(x.expr for x in operands)), operands)
+        if not (node.value.network.kinks and term.expr.variables):
+            return term
+        guard = Guard(self._places[node], "nonzero", ZERO, node.span, _NETWORK)
+        return replace(term, kinks=term.kinks | {guard})
 
     def conditional(
         self, left: Node, span: Span, test: Term, relation: str, then: Term, otherwise: Term

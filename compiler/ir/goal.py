@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 from clbf.compiler.ir.hold import Hold
 from clbf.compiler.ir.sets import InputSet, Interval
 from clbf.compiler.symbolic.expr import Expr, topological
+from clbf.compiler.symbolic.functions import Generated
 from clbf.compiler.symbolic.printing import show, show_all
 from clbf.grammar.diagnostics import Span
 
@@ -130,6 +131,7 @@ class Goal:
             Feature.WEAK_ROWS: weak and (len(rows) > 1 or inputs.factors),
             Feature.SWITCHES: operations & {"switch", "piece"},
             Feature.HOLD: self.hold,
+            Feature.NETWORKS: any(isinstance(op, Generated) for op in operations),
         }
         return frozenset(feature for feature, present in used.items() if present)
 

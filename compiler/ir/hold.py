@@ -7,7 +7,7 @@ from typing import NamedTuple
 from clbf.compiler.ir.sets import Ball, InputSet, Interval
 from clbf.compiler.symbolic.calculus import lie_derivative
 from clbf.compiler.symbolic.expr import Expr, call, fold, rebuild, substitute, topological, var
-from clbf.compiler.symbolic.functions import ALGEBRAIC, FUNCTIONS, SELECTIONS
+from clbf.compiler.symbolic.functions import SELECTIONS
 
 _MAX_SURFACES = 4
 """With more, a rate is not split into its cases, and is enclosed by their hull."""
@@ -40,8 +40,8 @@ class BarrierBounds(NamedTuple):
     """h - 1."""
     rate: Expr
     """dot(h), at the start."""
-    curvature: Expr | None
-    """The derivative of dot(h), for any two disturbances. None if it cannot be taken."""
+    curvature: Expr
+    """The derivative of dot(h), for any two disturbances."""
     surfaces: tuple[Expr, ...]
     """dot(h) may jump where one of these is 0."""
     cases: tuple[Case, ...]
@@ -112,12 +112,8 @@ class HeldBounds:
         rate = lie_derivative(level, self._field)
         on_tube = self.wrapped(rate)
         jumps = _jumps(on_tube)
-        curvature = None
-        if all(
-            node.op in FUNCTIONS or node.op in ALGEBRAIC | {"pi"} for node in topological([rate])
-        ):
-            field = dict(zip(self.states, self.flow, strict=True))
-            curvature = lie_derivative(self._renamed([on_tube], self.later)[0], field)
+        field = dict(zip(self.states, self.flow, strict=True))
+        curvature = lie_derivative(self._renamed([on_tube], self.later)[0], field)
         cases = _cases(Case((), on_tube)) if len(jumps) <= _MAX_SURFACES else [Case((), on_tube)]
         surfaces = tuple(dict.fromkeys(surface for _, surface in jumps))
         return BarrierBounds(self.wrapped(level), rate, curvature, surfaces, tuple(cases))

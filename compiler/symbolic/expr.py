@@ -13,7 +13,7 @@ from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 from weakref import WeakValueDictionary
 
-from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
+from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS, Generated
 from clbf.compiler.symbolic.work_limit import spend
 
 MAX_BITS = 200_000
@@ -227,6 +227,8 @@ def call(function: str, *args: Expr) -> Expr:
         raise TypeError(f"`{function}` takes {arity} arguments, not {len(args)}")
     if function in SELECTIONS:
         return _selected(*args) or _node(function, args)
+    if isinstance(function, Generated) and function.vanishes(args):
+        return ZERO
     if function == "max" and (gap := (args[0] - args[1]).rational) is not None:
         return args[gap < 0]
     weight, core = factored(args[0])

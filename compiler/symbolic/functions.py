@@ -5,6 +5,7 @@ the argument and y the function's value. The checker has a table of its own.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -45,6 +46,11 @@ class Selection:
 
 
 @dataclass(frozen=True)
+class Layered:
+    """The function is a network, and is enclosed a layer at a time."""
+
+
+@dataclass(frozen=True)
 class Requirement:
     """A condition on an expression in the argument."""
 
@@ -70,7 +76,7 @@ class Function:
     on_floats: Callable[..., Any]
     on_balls: Callable[..., arb]
     """An enclosure; not finite unless the function is defined on all of the balls."""
-    enclosure: Rule | Kink | Selection
+    enclosure: Rule | Kink | Selection | Layered
     """How intervals and Taylor models go through it."""
     python: str
     c: str
@@ -87,6 +93,38 @@ class Function:
     """Where it is defined."""
     slope_guard: Requirement | None = None
     """Where it has a derivative."""
+
+
+class Generated(str, ABC):
+    """The name of a function that a spec brings along, as a network does. It holds its entry."""
+
+    @property
+    @abstractmethod
+    def function(self) -> Function: ...
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """What it is called where people read it."""
+
+    @property
+    @abstractmethod
+    def jumps(self) -> bool:
+        """Whether it may jump, at states that no expression gives."""
+
+    @abstractmethod
+    def vanishes(self, args: Sequence[Any]) -> bool:
+        """Whether it is plainly 0 at these expressions."""
+
+
+class _Table(dict[str, Function]):
+    def __missing__(self, name: str) -> Function:
+        if not isinstance(name, Generated):
+            raise KeyError(name)
+        return name.function
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, Generated) or super().__contains__(name)
 
 
 def _chain(slope: Symbolic) -> Callable[[Symbolic, Any, Sequence[Any], Sequence[Any]], Any]:
@@ -128,7 +166,7 @@ def _arcsin_third(x: Floats) -> Floats:
 
 _NO_ARCSINE = "arcsine or arccosine of a number outside [-1, 1]"
 
-FUNCTIONS: dict[str, Function] = {
+_BUILT_IN = {
     "sin": Function(
         derivative=_chain(lambda f, x, y: f("cos", x)),
         on_floats=np.sin,
@@ -363,6 +401,7 @@ FUNCTIONS: dict[str, Function] = {
         algebraic=True,
     ),
 }
+FUNCTIONS = _Table(_BUILT_IN)
 
 SELECTIONS = frozenset(name for name, f in FUNCTIONS.items() if isinstance(f.enclosure, Selection))
 KINKS = frozenset(name for name, f in FUNCTIONS.items() if isinstance(f.enclosure, Kink))

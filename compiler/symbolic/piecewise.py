@@ -15,7 +15,7 @@ from clbf.compiler.symbolic.expr import (
     topological,
     var,
 )
-from clbf.compiler.symbolic.functions import KINKS, SELECTIONS
+from clbf.compiler.symbolic.functions import KINKS, SELECTIONS, Generated
 
 BELOW, ON, ABOVE = 1, 2, -1
 """The places of the branches among the arguments of a `switch`."""
@@ -55,7 +55,10 @@ def as_pieces(expr: Expr) -> Expr:
 
 def is_continuous(expr: Expr) -> bool:
     """Whether the branches plainly agree on each surface, whichever the others take."""
-    surfaces = dict.fromkeys(n.args[0] for n in topological([expr]) if n.op in SELECTIONS)
+    nodes = topological([expr])
+    if any(isinstance(node.op, Generated) and node.op.jumps for node in nodes):
+        return False
+    surfaces = dict.fromkeys(n.args[0] for n in nodes if n.op in SELECTIONS)
     return all(_joins_up(expr, surface) for surface in surfaces)
 
 

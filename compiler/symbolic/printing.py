@@ -6,6 +6,7 @@ from decimal import Decimal, localcontext
 from fractions import Fraction
 
 from clbf.compiler.symbolic.expr import Expr, linear_form, topological
+from clbf.compiler.symbolic.functions import Generated
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _SHARED_FROM = 24
@@ -77,7 +78,8 @@ def _show(node: Expr, texts: dict[Expr, tuple[str, int]]) -> tuple[str, int]:
             return f"{operand(node.args[0], _ATOM)}^{node.data}", _POWER
         case "recip":
             return f"(1/{operand(node.args[0], _POWER)})", _ATOM
-    return f"{node.op}({', '.join(texts[arg][0] for arg in node.args)})", _ATOM
+    name = node.op.label if isinstance(node.op, Generated) else node.op
+    return f"{name}({', '.join(texts[arg][0] for arg in node.args)})", _ATOM
 
 
 def assignments(values: Mapping[str, float], digits: int = 6) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from clbf.compiler.ir.hold import HeldBounds
 from clbf.compiler.ir.sets import Interval
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
-from clbf.compiler.symbolic.expr import ZERO, Expr, var
+from clbf.compiler.symbolic.expr import Expr, var
 from clbf.compiler.symbolic.float_evaluation import floats
 from clbf.control.codegen import PYTHON, C, Language
 from clbf.control.sampled.enclosure_code import IN_C, IN_PYTHON, Dialect, enclosure_source
@@ -110,16 +110,14 @@ def _programs(
     faces = [
         face / (i.hi - i.lo) for i in bounds.domain if not i.is_point for face in i.constraints
     ]
-    during, surfaces = list(limits), []
+    during = list(limits)
     for barrier in bounds.barriers:
-        during += [bounds.wrapped(barrier.rate), barrier.curvature or ZERO]
-        # A surface of 0 is never ruled out, and so bars the bound of the second order.
-        surfaces += list(barrier.surfaces) if barrier.curvature else [ZERO]
+        during += [bounds.wrapped(barrier.rate), barrier.curvature]
     return {
         "levels": [*bounds.premises, *faces],
         "rates": [barrier.rate for barrier in bounds.barriers],
         "flow": bounds.flow,
-        "during": during + surfaces,
+        "during": during + [c for barrier in bounds.barriers for c in barrier.surfaces],
         "inputs": [bounds.fixed.get(name, var(name)) for name in inputs],
     }
 

@@ -197,7 +197,6 @@ def test_the_statements_of_a_loop_can_be_given(monkeypatch):
         sp.sech(x) + sp.csch(y + 3) + sp.coth(x - 3),
     ],
 )
-@pytest.mark.xfail(raises=clbf.SpecError, reason="the frontend lacks these forms")
 def test_kinks_and_jumps_keep_their_values(expr):
     evaluate = Evaluator(plant(expr)._model.dynamics[:1], ["x", "y"])
     for a, b in itertools.product([-1, -0.5, 0, 0.5, 1], repeat=2):
@@ -225,7 +224,6 @@ def test_matrices_of_symbols():
         (sp.Matrix([[2, 1], [1, 2]]), iter([1, 2]), "[[2, 1], [1, 2]], [1, 2]"),
     ],
 )
-@pytest.mark.xfail(raises=clbf.SpecError, reason="the frontend lacks these forms")
 def test_weights(q, r, text):
     problem = plant(y + v, barrier=clbf.lqr(q, r) <= 1)
     spec = f"state x, y in [-2, 2]\ninput u, v\nx' = y + v\ny' = u\nbarrier lqr({text}) <= 1"

@@ -28,7 +28,6 @@ def test_one_state_is_no_pair_of_rates():
     assert rates(problem, x_0=1, u_0=10) == [32]
 
 
-@pytest.mark.xfail(raises=clbf.SpecError, reason="the frontend lacks these forms")
 def test_a_state_space_needs_no_symbols_and_agrees_with_its_own_lqr():
     control = pytest.importorskip("control")
     plant, q = control.ss(A, B, np.eye(2), 0), np.array([[2, 0.5], [0.5, 1]])

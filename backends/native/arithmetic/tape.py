@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from clbf.backends.native.arithmetic import taylor
+from clbf.backends.native.arithmetic import networks, taylor
 from clbf.backends.native.arithmetic.intervals import PAD, RULES, TINY, power
 from clbf.backends.native.arithmetic.kernel import Kernel
 from clbf.backends.native.arithmetic.tracing import untraced
@@ -19,11 +19,10 @@ from clbf.compiler.symbolic.ball_arithmetic import float_bounds
 from clbf.compiler.symbolic.environment import require_ieee_floats
 from clbf.compiler.symbolic.expr import ONE, ZERO, Expr, topological, var
 from clbf.compiler.symbolic.float_evaluation import Floats, nearest_float
-from clbf.compiler.symbolic.functions import FUNCTIONS, KINKS, SELECTIONS, Kink
+from clbf.compiler.symbolic.functions import FUNCTIONS, KINKS, SELECTIONS, Generated, Kink
 
-LAYERED: dict[str, Callable[[Sequence[Expr], taylor.TaylorModels], Callable[[Floats], Floats]]] = {}
-"""Operations that run outside the kernel. From the nodes of one step, each makes a function that
-takes the models of their operands, as (operands, nodes, fields, boxes), to their own models."""
+_NETWORK = "network"
+"""The step for a family of such nodes. It runs outside the kernel."""
 
 
 class _Step(NamedTuple):
@@ -50,7 +49,7 @@ class Program:
         with np.errstate(all="ignore"):
             self._constants = taylor.constants(_bounds(constants), self._basis.terms)
         steps = [_step(stage, register, basis) for stage in stages]
-        runs = [list(run) for _, run in groupby(steps, lambda step: step.op in LAYERED)] or [[]]
+        runs = [list(run) for _, run in groupby(steps, lambda step: step.op == _NETWORK)] or [[]]
         # Each run of steps takes the registers that are needed from there on, and passes them on.
         self._parts: list[Callable[[Floats], Floats]] = []
         wanted = [register[root] for root in roots]
@@ -60,7 +59,7 @@ class Program:
                 needed = set(wanted).union(*(step.operands.flat for step in run))
                 given = sorted(r for r in needed if len(constants) <= r < run[0].results.start)
             part = partial(self._run, run, given, wanted)
-            self._parts.insert(0, part if run and run[0].op in LAYERED else Kernel(part))
+            self._parts.insert(0, part if run and run[0].op == _NETWORK else Kernel(part))
             wanted = given
 
     @property
@@ -91,7 +90,7 @@ class Program:
                 over.larger(a, b, gap, FUNCTIONS[op].image[0], out)
             elif op in SELECTIONS:
                 over.select(registers[operands[0]], list(registers[operands[1:]]), out)
-            elif op in LAYERED:
+            elif op == _NETWORK:
                 out[...] = data(untraced(registers[operands]))
             else:
                 over.compose(power(data) if op == "pow" else RULES[op], registers[operands[0]], out)
@@ -155,23 +154,39 @@ def _in_order(roots: Sequence[Expr]) -> list[Expr]:
 
 def _stages(nodes: list[Expr]) -> list[list[Expr]]:
     """Groups of nodes of one operation, each of which needs only the groups before it."""
-    depth: dict[Expr, int] = {}
+    families = {node: networks.family(node) for node in nodes if isinstance(node.op, Generated)}
+    depth = _depths(nodes, {})
+    # A network's value waits for the directions of its derivatives, so that they share its layers.
+    latest = {families[node]: depth[node] for node in sorted(families, key=depth.__getitem__)}
+    if latest:
+        depth = _depths(nodes, {node: latest[family] for node, family in families.items()})
     groups: dict[tuple[int, str, int], list[Expr]] = defaultdict(list)
     for node in nodes:
-        # Sums and the other operations take turns, which brings more of each kind together.
-        level = 1 + max(depth.get(arg, -1) for arg in _operands(node))
-        level = depth[node] = level + ((level % 2 == 0) != (node.op == "sum"))
-        detail = node.data if node.op == "pow" else len(node.args).bit_length() // 5
-        groups[level, node.op, detail].append(node)
+        if node in families:
+            groups[depth[node], _NETWORK, list(latest).index(families[node])].append(node)
+        else:
+            detail = node.data if node.op == "pow" else len(node.args).bit_length() // 5
+            groups[depth[node], node.op, detail].append(node)
     return [groups[key] for key in sorted(groups)]
+
+
+def _depths(nodes: list[Expr], least: dict[Expr, int]) -> dict[Expr, int]:
+    depth: dict[Expr, int] = {}
+    for node in nodes:
+        # Sums and the other operations take turns, which brings more of each kind together.
+        level = max(least.get(node, 0), 1 + max(depth.get(arg, -1) for arg in _operands(node)))
+        depth[node] = level + ((level % 2 == 0) != (node.op == "sum"))
+    return depth
 
 
 def _step(stage: list[Expr], register: dict[Expr, int], basis: taylor.TaylorModels) -> _Step:
     op, results = stage[0].op, slice(register[stage[0]], register[stage[-1]] + 1)
+    if isinstance(op, Generated):
+        layered = networks.Layered(stage, basis)
+        return _Step(_NETWORK, layered, np.array([register[x] for x in layered.operands]), results)
     if op != "sum":
         operands = np.array([[register[a] for a in _operands(n)] for n in stage]).T
-        data = LAYERED[op](stage, basis) if op in LAYERED else stage[0].data
-        return _Step(op, data, operands, results)
+        return _Step(op, stage[0].data, operands, results)
     sums = [
         [(_weight(w), register[arg]) for w, arg in zip(n.data, (ONE, *n.args), strict=True) if w]
         for n in stage

@@ -55,11 +55,10 @@ class Laws:
         ahead = {x: var(x) + period * rate for x, rate in field.items()}
         for i, barrier in enumerate(bounds.barriers):
             for j, case in enumerate(barrier.cases):
-                if barrier.curvature:
-                    rise = period * lie_derivative(case.rate, field) / 2
-                    rows += [case.rate + r for r in (ZERO, rise, *substitute([rise], ahead))]
-                    self._owners += [(i, j, True)] * 3
-                if barrier.surfaces or not barrier.curvature:
+                rise = period * lie_derivative(case.rate, field) / 2
+                rows += [case.rate + r for r in (ZERO, rise, *substitute([rise], ahead))]
+                self._owners += [(i, j, True)] * 3
+                if barrier.surfaces:
                     rows += [case.rate, *substitute([case.rate], ahead)]
                     self._owners += [(i, j, False)] * 2
         limits = bounds.free.constraints

@@ -13,7 +13,7 @@ from clbf.backends.native.arithmetic.tape import Program
 from clbf.backends.native.arithmetic.taylor import CENTRE, HI, LO, REMAINDER, TaylorModels, size
 from clbf.compiler.ir.hold import HeldBounds
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
-from clbf.compiler.symbolic.expr import ZERO, Expr, var
+from clbf.compiler.symbolic.expr import Expr, var
 from clbf.compiler.symbolic.float_evaluation import Floats
 
 Flags: TypeAlias = NDArray[np.bool_]
@@ -88,7 +88,7 @@ class Tubes:
         self._start = Program([*(b.rate for b in bounds.barriers), *bounds.balls], names, over)
         roots = [*bounds.limits]
         for barrier in bounds.barriers:
-            roots += [barrier.level, bounds.period * (barrier.curvature or ZERO) / 2]
+            roots += [barrier.level, bounds.period * barrier.curvature / 2]
             roots += [*barrier.surfaces, *(e for c in barrier.cases for e in (c.rate, *c.when))]
         self._place = {root: i for i, root in enumerate(dict.fromkeys(roots))}
         self._on_tube = Program(list(self._place), [*names, *bounds.earlier, *bounds.later], over)
@@ -139,10 +139,10 @@ class Tubes:
         def of(*roots: Expr) -> Floats:
             return on_tube[:, [self._place[root] for root in roots]]
 
-        bend = of(self.bounds.period * (barrier.curvature or ZERO) / 2)[:, 0]
+        bend = of(self.bounds.period * barrier.curvature / 2)[:, 0]
         surfaces = of(*barrier.surfaces)[0]
         smooth = ((surfaces[:, LO] > 0) | (surfaces[:, HI] < 0)).all(0)
-        smooth &= np.isfinite(bend[0, HI] - bend[0, LO]) & (barrier.curvature is not None)
+        smooth &= np.isfinite(bend[0, HI] - bend[0, LO])
         applies = np.array([~(of(*case.when)[0, :, LO] > 0).any(0) for case in barrier.cases])
         rates = of(*(case.rate for case in barrier.cases)).swapaxes(0, 1)
         end = np.empty_like(rate)

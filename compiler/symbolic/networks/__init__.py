@@ -1,0 +1,1 @@
+"""Networks in expressions. One node stands for a whole network, and layers stay layers."""
