@@ -20,6 +20,7 @@ from clbf.checker.arithmetic.expr import (
     total,
     variable,
 )
+from clbf.checker.arithmetic.functions import FUNCTIONS
 from clbf.checker.certificate import Matrix, require
 from clbf.checker.frontend.elaborate_statements import Factor
 from clbf.checker.obligations import Atom, Goal
@@ -70,13 +71,21 @@ def unit(expr: Expr) -> Expr:
     return expr.scaled(1 / max(map(abs, expr.terms.values()), default=Fraction(1)))
 
 
+def pieces(expr: Expr) -> tuple[bool, list[Expr]]:
+    """Expressions of which it is the largest, or else the least, by its first kink. Or none."""
+    for term, weight in expr.terms.items():
+        if term.names and term.op in FUNCTIONS and (split := FUNCTIONS[term.op].pieces):
+            return weight > 0, [expr + (piece - term).scaled(weight) for piece in split(*term.args)]
+    return False, []
+
+
 def demands(goal: Goal, free: FreeInputs, grid: Matrix) -> tuple[list[Atom], list[str]]:
     """The rows on each cell of disturbances, then the faces that move; and a cell's coordinates."""
     rows = substitute([cleared(row.expr) for row in goal.rows], free.fixed)
     curved: list[str] = []
     balls: list[Expr] = []
     for factor in goal.disturbances:
-        lo, hi = factor.ends or (-(factor.radius or ZERO), factor.radius or ZERO)
+        lo, hi = factor.span
         # From here on each disturbance runs over [-1, 1], or the unit ball.
         spread = {d: (lo + hi + (hi - lo) * variable(d)).scaled(0.5) for d in factor.names}
         rows = substitute(rows, spread)

@@ -49,7 +49,6 @@ class Hold(NamedTuple):
 
 
 FALSE = Atom(ZERO)
-JUMPS = ("switch", "piece")
 
 
 @dataclass(frozen=True)

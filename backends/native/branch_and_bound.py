@@ -91,7 +91,8 @@ class BranchAndBound:
                 failed, worth, points, violation = self._sweep(forest, batch)
             last = sweep == _SWEEPS or tried >= _BATCHES * self.batch
             if len(failed):
-                if sweep % 4 == 0 and (grid := self._finer_grid(points, failed)):
+                small = ((failed.hi - failed.lo) / self._units).max(0).min() < 2.0**-12
+                if (small or sweep % 4 == 2) and (grid := self._finer_grid(points, failed)):
                     found = self._hunt(points, failed, _ROUNDS)
                     return Subtree(forest, stack + failed, tried, found, grid=grid)
                 halves = self._cut(forest, failed, worth, min(_FEW, self.batch) - len(stack))

@@ -8,7 +8,7 @@ import numpy as np
 from flint import arb, arb_mat
 
 from clbf.backends.native.heuristics.coordinates import Frame
-from clbf.backends.native.rules.equilibrium import PRECISION, LocalRule
+from clbf.backends.native.rules.equilibrium import PRECISION, Extreme, LocalRule, Sign
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import jacobian
@@ -52,7 +52,8 @@ class _Case:
     """The form of the row with the input at rest."""
     effect: Floats
     """Under u = u* + K·s the form gains effect·K."""
-    escapes: list[Floats]
+    cone: Floats | None
+    """If it has conditions, some y at which they hold."""
     corner: Floats
     """The direction of V's gradient in s, if that is not 0."""
 
@@ -89,7 +90,7 @@ class _Argument:
         rule, size = self._rule, max((np.abs(case.drift).max() for case in cases), default=0)
         if margin > 1e-9 * size:
             return "the linearization at the equilibrium holds on too small a box"
-        if any(case.escapes for case in cases):
+        if any(case.cone is not None for case in cases):
             what = "dot(V) negative under one linear feedback" if self._flows else "V positive"
             return f"the leading terms at the equilibrium do not make {what} in every case"
         if any(case.drift[-1].any() or case.drift[:, -1].any() for case in cases):
@@ -108,12 +109,16 @@ class _Argument:
         rule, goal, names = self._rule, self._goal, self._rule.inputs.names
         rule.place(np.zeros((len(names), len(self._units))), np.zeros(len(self._units)))
         scale = np.r_[self._units, 1]
-        grids = ([x.mid(), x.lower(), x.upper()] for x in rule.ranges)
+        s = np.random.default_rng(0).standard_normal((len(self._units), _DIRECTIONS))
+        y = np.r_[s / np.linalg.norm(s, axis=0), np.ones((1, _DIRECTIONS))]
+        grids = ([(x.mid() + t * x.rad()).mid() for t in (0, -0.9999, 0.9999)] for x in rule.ranges)
         for values in islice(product(*grids), _SCENARIOS):
             for row in range(len(goal.rows)) if rule.disturb(values) else ():
-                escapes = [_middle(m) * np.outer(scale, scale) for m in rule.escapes(row)]
-                if any(m[-1, -1] < 0 for m in escapes):
-                    continue
+                cone = None
+                if goal.rows[row].when:
+                    cone = y[:, _sampled(rule.escapes(row), scale, y) > -0.02]
+                    if not cone.size:
+                        continue
                 effect, corner = np.zeros((len(scale), len(names))), np.zeros(len(self._units))
                 if self._flows and names:
                     entries = [e for line in jacobian(rule.field(row), names) for e in line]
@@ -123,7 +128,7 @@ class _Argument:
                     effect = (_middle(slopes) * scale).T @ b.reshape(-1, len(names))
                     corner = _middle(slopes)[:, -1] @ self._shape
                 drift = _middle(rule.row_form(row)) * np.outer(scale, scale)
-                yield _Case(drift, effect, escapes, corner / (np.abs(corner).max() or 1.0))
+                yield _Case(drift, effect, cone, corner / (np.abs(corner).max() or 1.0))
 
     def _gain(self, cases: list[_Case]) -> tuple[Floats, float, Floats]:
         """K = -k·(L_g V)ᵀ, with about the least k that does; its margin and its worst direction."""
@@ -144,8 +149,9 @@ class _Argument:
         values, axes = np.linalg.eigh(forms[..., :n, :n])
         margins, worst = -values[..., -1], axes[..., -1]
         for i, case in enumerate(cases):
-            if case.escapes and not margins[:, i].max() > 0:
-                margins[:, i], worst[:, i] = _on_cone(forms[:, i], case.escapes)
+            if case.cone is not None and not margins[:, i].max() > 0:
+                values = (case.cone * (forms[:, i] @ case.cone)).sum(1)
+                margins[:, i], worst[:, i] = -values.max(1), case.cone[:n, values.argmax(1)].T
         least = margins.min(1)
         # With an input for every state the margin has no limit, and a high gain soon saturates.
         enough = 0.7 * min(least.max(), size)
@@ -164,17 +170,12 @@ class _Argument:
         return [not any(name in c.variables for c in active) for name in self._rule.inputs.names]
 
 
-def _on_cone(forms: Floats, escapes: list[Floats]) -> tuple[Floats, Floats]:
-    """The margin of each form on sampled directions that no escape covers, and the worst one."""
-    n = forms.shape[1] - 1
-    s = np.random.default_rng(0).standard_normal((n, _DIRECTIONS))
-    y = np.r_[s / np.linalg.norm(s, axis=0), np.ones((1, _DIRECTIONS))]
-    sides = np.array([(y * (m @ y)).sum(0) / (np.abs(m).max() or 1.0) for m in escapes])
-    y = y[:, (sides > -0.01).all(0)]
-    if not y.size:
-        return np.full(len(forms), np.inf), np.ones((len(forms), n))
-    values = (y * (forms @ y)).sum(1)
-    return -values.max(1), y[:n, values.argmax(1)].T
+def _sampled(sign: Sign, scale: Floats, y: Floats) -> Floats:
+    if isinstance(sign, Extreme):
+        values = np.array([_sampled(part, scale, y) for part in sign.parts])
+        return np.asarray(values.max(0) if sign.largest else values.min(0))
+    form = np.nan_to_num(_middle(sign)) * np.outer(scale, scale)
+    return np.asarray((y * (form @ y)).sum(0) / (np.abs(form).max() or 1.0))
 
 
 def _middle(matrix: arb_mat) -> Floats:

@@ -87,8 +87,8 @@ class FloatInputSet:
     """A set whose inputs are all free. Inputs have the shape (inputs, boxes)."""
 
     def __init__(self, input_set: InputSet, preferred: Floats) -> None:
-        names = input_set.names
-        self.count = len(names)
+        names = self.names = input_set.names
+        self.count, self.constraints = len(names), input_set.constraints
         self._lo, self._hi = np.full((2, self.count, 1), np.inf) * [[[-1]], [[1]]]
         self._balls: list[tuple[slice, float]] = []
         self._polytopes: list[_Polytope] = []

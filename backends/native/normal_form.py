@@ -15,8 +15,19 @@ from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.sets import Ball, Factor, Interval
 from clbf.compiler.passes.prepare.clear_softmax import clear_softmax
 from clbf.compiler.symbolic.calculus import affine_parts
-from clbf.compiler.symbolic.expr import ZERO, Expr, call, fold, inner, substitute, total, var
+from clbf.compiler.symbolic.expr import (
+    ZERO,
+    Expr,
+    call,
+    fold,
+    inner,
+    linear_form,
+    substitute,
+    total,
+    var,
+)
 from clbf.compiler.symbolic.float_evaluation import floats
+from clbf.compiler.symbolic.functions import FUNCTIONS, Kink
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,8 @@ class NormalForm:
     """The conditions of each of `rows`."""
     curved: tuple[Factor, ...] = ()
     """The disturbances that are left."""
+    moving: int = 0
+    """How many faces move."""
 
     @cached_property
     def conditions(self) -> tuple[Atom, ...]:
@@ -102,7 +115,9 @@ def normalize(goal: Goal, clear: bool = True) -> NormalForm:
     when = [*(row.when for row in cleared.rows), *[()] * len(moving)]
     rest = dict(zip(goal.input_set.names, goal.equilibrium.input, strict=False))
     controls = FloatInputSet(still, floats([rest[name] for name in free.names]))
-    return NormalForm(goal, cleared.premises, (), (), controls, (), tuple(curved)).with_rows(
+    return NormalForm(
+        goal, cleared.premises, (), (), controls, (), tuple(curved), len(moving)
+    ).with_rows(
         [((parts[e][0], *parts[e][1]), own) for e, own in zip([*rows, *moving], when, strict=True)]
     )
 
@@ -113,6 +128,18 @@ def ends(factor: Factor) -> tuple[Expr, Expr]:
     return (
         (factor.lo, factor.hi) if isinstance(factor, Interval) else (-factor.radius, factor.radius)
     )
+
+
+def pieces(expr: Expr) -> tuple[bool, list[Expr]]:
+    """Expressions of which it is the largest, or else the least, by its first kink. Or none."""
+    for weight, term in linear_form(expr)[1]:
+        if (
+            term.variables
+            and term.op in FUNCTIONS
+            and isinstance(kink := FUNCTIONS[term.op].enclosure, Kink)
+        ):
+            return weight > 0, [expr + weight * (piece - term) for piece in kink.pieces(*term.args)]
+    return False, []
 
 
 def _are_affine(roots: Sequence[Expr], names: set[str]) -> bool:

@@ -28,6 +28,7 @@ from clbf.version import __version__
 _NAME = "native"
 _LAST_CHANCE = 24
 """The pieces that may still look for a counterexample once no proof can come of the search."""
+_AXES = 6
 _SHELL = 4.0
 """The ratio of the nested boxes around the equilibrium."""
 
@@ -107,7 +108,7 @@ class _Run:
         finally:
             for _, future in self._running:
                 future.cancel()
-        if found:
+        if found := found or (self._look_on_axes() if self._obstacle else None):
             return Outcome(Verdict.REFUTED, _NAME, found)
         if self._obstacle:
             return _unknown(self._obstacle)
@@ -145,6 +146,14 @@ class _Run:
         scales = 0.5 ** np.arange(1, 44, 2)
         z = (np.c_[rays, -rays][:, :, None] * scales).reshape(n, -1)
         return search.hunter.hunt(search.state(z), np.tile(scales, 2 * rays.shape[1]) / 4, 12)
+
+    def _look_on_axes(self) -> Counterexample | None:
+        """A violation with no margin can be confirmed only at a simple state."""
+        hunter = self._search.hunter
+        view = hunter.landscape
+        rays = np.diag(np.abs(view.shape).sum(1))[:, :_AXES] / 2
+        x, scores = view.score(view.origin + np.c_[rays, -rays])
+        return next(filter(None, (hunter.near(list(state)) for state in x.T[scores > -1e-6])), None)
 
     def _explore(self) -> Counterexample | None:
         request = self._request

@@ -38,6 +38,14 @@ class Factor:
         return () if self.ends or self.radius else self.constraints
 
     @property
+    def span(self) -> tuple[Expr, Expr]:
+        """Of each variable of an interval or a ball."""
+        if self.radius:
+            return -self.radius, self.radius
+        assert self.ends
+        return self.ends
+
+    @property
     def is_point(self) -> bool:
         return self.ends is not None and self.ends[0] is self.ends[1]
 

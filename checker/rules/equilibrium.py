@@ -34,12 +34,13 @@ from clbf.checker.arithmetic.expr import (
 )
 from clbf.checker.certificate import Floats, Tree, require
 from clbf.checker.frontend.elaborate_statements import System
-from clbf.checker.normal_form import FreeInputs
+from clbf.checker.normal_form import FreeInputs, pieces
 from clbf.checker.obligations import Atom, Goal, Puncture
 
 _RULE = "equilibrium"
 _HALVINGS, _PIECES = 12, 200_000
 """Of each disturbance and each coordinate of a direction; and in all."""
+_MAX_KINKS = 8
 
 
 @working_precision(PRECISION)
@@ -58,11 +59,7 @@ def check(system: System, goal: Goal, free: FreeInputs, tree: Tree, radii: Float
         require(inside, _RULE, "the feedback of this gain leaves the input set")
     box = dict(zip(point, enclose(list(point.values()), z), strict=True))
     near = _Neighbourhood(goal, free, rest, law, box, list(z.values()))
-    ranges = [
-        arb.union(*enclose(f.ends or (-(f.radius or ZERO), f.radius or ZERO)))
-        for f in goal.disturbances
-        for _ in f.names
-    ]
+    ranges = [arb.union(*enclose(f.span)) for f in goal.disturbances for _ in f.names]
     for row, case in zip(goal.rows, goal.punctured, strict=True):
         cause = "dot(V) is not shown to be negative" if case.dynamics else "V is not definite"
         require(near.everywhere(partial(near.holds, row, case), ranges), _RULE, cause)
@@ -106,20 +103,24 @@ class _Neighbourhood:
         definite = is_positive_definite(-arb_mat([line[:-1] for line in form.tolist()[:-1]]))
         if definite or not row.when:
             return definite
-        # Where one of these is negative, the row holds or does not apply.
-        forms = [form, *(self._form(-c.expr) for c in row.when)]
-        forms += [self._form(c.expr) for c in row.when if c.relation == "=="]
+        # Where one of these is negative, the row does not apply.
+        escapes = [*(-c.expr for c in row.when), *(c.expr for c in row.when if c.relation == "==")]
+        tests = [partial(_is_negative, form), *map(self._test, escapes)]
 
         def on_face(i: int, side: int, others: list[arb]) -> bool:
             y = arb_mat([[x] for x in (*others[:i], side * z[i].rad(), *others[i:], 1)])
-            c, e = y.mid().transpose(), y - y.mid()
-            values = (
-                c * m * y.mid() + (c * (m + m.transpose()) + e.transpose() * m) * e for m in forms
-            )
-            return any(value[0, 0] < 0 for value in values)
+            return any(test(y) for test in tests)
 
         faces = ((i, side) for i in range(len(z)) for side in (-1, 1))
         return all(self.everywhere(partial(on_face, i, s), z[:i] + z[i + 1 :]) for i, s in faces)
+
+    def _test(self, expr: Expr, kinks: int = 0) -> Callable[[arb_mat], bool]:
+        """Whether the expression is negative along some directions."""
+        largest, parts = pieces(expr)
+        if not parts or kinks == _MAX_KINKS:
+            return partial(_is_negative, self._form(expr))
+        tests = [self._test(part, kinks + 1) for part in parts]
+        return lambda y: (all if largest else any)(test(y) for test in tests)
 
     def _vanishes(self, exprs: Sequence[Expr]) -> bool:
         """For every disturbance; and whether the mean value theorem holds on the box."""
@@ -141,3 +142,9 @@ class _Neighbourhood:
         if self._vanishes([expr]):
             return self._vector(gradient(expr, self._goal.states)).transpose() * self._frame
         return arb_mat([[0]] * len(self._z) + [[1]]) * self._vector([expr])
+
+
+def _is_negative(form: arb_mat, y: arb_mat) -> bool:
+    c, e = y.mid(), y - y.mid()
+    slopes = c.transpose() * (form + form.transpose()) + e.transpose() * form
+    return bool((c.transpose() * form * c + slopes * e)[0, 0] < 0)

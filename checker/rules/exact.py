@@ -10,12 +10,14 @@ from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.arithmetic.expr import ONE, Expr, fold, inner, number, substitute, variable
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.certificate import Exact, require
+from clbf.checker.normal_form import pieces
 from clbf.checker.obligations import Atom, Goal
 
 Range = tuple[Any, Any]
 """Each end is a rational or an infinite float."""
 _ALL = (-math.inf, math.inf)
-_MAX_BITS, _MAX_MULTIPLIERS = 8192, 8
+_MAX_BITS, _MAX_MULTIPLIERS, _MAX_KINKS = 8192, 8, 6
+_RISING = ("sqrt", "exp", "log", "tanh", "atan", "asin")
 
 
 def check(goal: Goal, proof: Exact) -> None:
@@ -32,48 +34,60 @@ def check(goal: Goal, proof: Exact) -> None:
     terms = [ONE, *map(variable, goal.states)]
     law = {u: inner(map(number, row), terms) for u, row in zip(names, proof.inputs, strict=False)}
     for i, row in enumerate(demands, 1):
-        case = replace(goal, premises=[*goal.premises, *row.when])
-        atom = Atom(substitute([row.expr], law)[0], row.relation)
-        holds = atom.expr.names.isdisjoint(names) and _follows(case, atom)
-        cause = f"row {i} does not follow from the domain and a premise"
-        require(holds or (row.when and _is_empty(case)), "exact", cause)
+        holds = follows(goal, row._replace(expr=substitute([row.expr], law)[0]))
+        require(holds, "exact", f"row {i} does not follow from the domain and the premises")
+
+
+def follows(goal: Goal, row: Atom) -> bool:
+    """Whether a row holds, for every input, wherever it applies."""
+    case = replace(goal, premises=[*goal.premises, *row.when])
+    return _follows(case, row.expr, row.relation == "<") or bool(row.when and _is_empty(case))
 
 
 def _is_empty(goal: Goal) -> bool:
-    denials = [Atom(-p, "<=" if relation == "<" else "<") for p, relation, _ in goal.premises]
-    denials += [Atom(p) for p, relation, _ in goal.premises if relation == "=="]
-    return any(_follows(goal, denial) for denial in denials)
+    return any(_follows(goal, -p, not strict) for p, strict in _facts(goal))
 
 
-def _follows(goal: Goal, atom: Atom) -> bool:
-    ends = {
-        name: f.ends or (-(f.radius or ONE), f.radius or ONE)
-        for f in (*goal.domain, *goal.disturbances)
-        for name in f.names
-    }
-    strict = atom.relation == "<"
+def _facts(goal: Goal) -> list[tuple[Expr, bool]]:
+    """What the premises put at or below 0, and whether strictly."""
+    facts = [(p, relation == "<") for p, relation, _ in goal.premises]
+    facts += [(-p, False) for p, relation, _ in goal.premises if relation == "=="]
+    for p, strict in facts:
+        largest, parts = pieces(p)
+        facts += [(part, strict) for part in parts if largest and len(facts) < 2**_MAX_KINKS]
+    return facts
+
+
+def _follows(goal: Goal, expr: Expr, strict: bool, kinks: int = 0) -> bool:
+    ends = {x: f.span for f in (*goal.domain, *goal.disturbances) for x in f.names}
+    if not expr.names <= ends.keys():
+        return False
     if all(lo is hi for lo, hi in ends.values()):
-        (value,) = substitute([atom.expr], {x: lo for x, (lo, _) in ends.items()})
-        return is_below_zero(value, strict)
-    # atom ≤ atom - μ·premise where the premise holds, for each μ that cancels a term.
-    bounds = [(atom.expr, strict)]
-    for premise, relation, _ in goal.premises:
-        shared = (premise.terms.keys() & atom.expr.terms.keys()) - {ONE}
-        for mu in sorted({atom.expr.terms[t] / premise.terms[t] for t in shared})[
-            :_MAX_MULTIPLIERS
-        ]:
-            if mu > 0 or relation == "==":
-                bounds.append((atom.expr - number(mu) * premise, strict and relation != "<"))
+        return is_below_zero(substitute([expr], {x: lo for x, (lo, _) in ends.items()})[0], strict)
+    # expr ≤ expr - μ·fact, for each μ > 0 that cancels a term.
+    bounds, facts = [(expr, strict)], _facts(goal)
+    for fact, below in facts:
+        ratios = [mu for mu in _ratios(expr, fact) if mu > 0][:_MAX_MULTIPLIERS]
+        bounds += [(expr - fact.scaled(mu), strict and not below) for mu in ratios]
     box = {x: (_constant(lo)[0], _constant(hi)[1]) for x, (lo, hi) in ends.items()}
 
     def rule(node: Expr, args: list[Range]) -> Range:
-        lo, hi = box[node.data] if node.op == "var" else _range(node, args)
+        lo, hi = box.get(node.data, _ALL) if node.op == "var" else _range(node, args)
+        for fact, mu in ((p, ratio) for p, _ in facts for ratio in _ratios(node, p)[:1]):
+            if (gap := (node - fact.scaled(mu)).rational) is not None:
+                lo, hi = (lo, min(hi, gap)) if mu > 0 else (max(lo, gap), hi)
         return lo if _is_short(lo) else -math.inf, hi if _is_short(hi) else math.inf
 
-    ranges = fold([expr for expr, _ in bounds], rule, lambda node: node.args if node.names else ())
-    return any(
-        hi < 0 or (hi == 0 and not s) for (_, hi), (_, s) in zip(ranges, bounds, strict=True)
-    )
+    ranges = fold([e for e, _ in bounds], rule, lambda node: node.args if node.names else ())
+    if any(hi < 0 or (hi == 0 and not s) for (_, hi), (_, s) in zip(ranges, bounds, strict=True)):
+        return True
+    largest, parts = pieces(expr) if kinks < _MAX_KINKS else (False, [])
+    return (all if largest else any)(_follows(goal, part, strict, kinks + 1) for part in parts)
+
+
+def _ratios(expr: Expr, fact: Expr) -> list[Fraction]:
+    shared = (fact.terms.keys() & expr.terms.keys()) - {ONE}
+    return sorted({expr.terms[term] / fact.terms[term] for term in shared})
 
 
 def _is_short(end: Any) -> bool:
@@ -121,7 +135,9 @@ def _range(node: Expr, args: list[Range]) -> Range:
         return min(lo for lo, _ in branches), max(hi for _, hi in branches)
     if node.op not in ("abs", "pow"):
         lo, hi = (Fraction(end) if math.isfinite(end) else end for end in FUNCTIONS[node.op].image)
-        return lo, hi
+        rises = node.op in _RISING
+        a, b = (FUNCTIONS[node.op].exact(x) if rises and _is_short(x) else None for x in args[0])
+        return lo if a is None else a, hi if b is None else b
     (lo, hi), power = args[0], node.data or 1
     if node.op == "abs" or power % 2 == 0:
         lo, hi = max(lo, -hi, 0), max(-lo, hi)

@@ -1,18 +1,28 @@
 """The rules `excluded`, `admissible` and `witness`, on batches of leaves."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from clbf.checker.arithmetic.expr import Expr, affine_parts, inner, number, substitute, variable
+from clbf.checker.arithmetic.expr import (
+    ZERO,
+    Expr,
+    affine_parts,
+    inner,
+    number,
+    substitute,
+    variable,
+)
 from clbf.checker.arithmetic.intervals import EPS, above
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import HI, LINEAR, LO, Models
 from clbf.checker.certificate import Floats
 from clbf.checker.normal_form import FreeInputs, cleared
 from clbf.checker.obligations import Atom, Goal
+from clbf.checker.rules.exact import follows
 
 _WORKING_FLOATS = 2_000_000
 _MAX_HALVINGS, _SPARE_PIECES = 40, 2000
@@ -48,7 +58,9 @@ class Leaves:
             self._program = Program(roots, [*z, *cell, *inputs], self._models)
         self.batch = min(max(_WORKING_FLOATS // self._program.floats_per_box, 8), 2048)
 
-    def _judge(self, premises: Floats, others: Floats, multipliers: Floats) -> Verdicts:
+    def _judge(
+        self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
+    ) -> Verdicts:
         raise NotImplementedError
 
     @np.errstate(all="ignore")
@@ -72,7 +84,7 @@ class Leaves:
             depth, leaf, middle, radius = stack.pop()
             models = self._program(self._on_pieces(forms[leaf], middle, radius))
             premises, others = np.split(models, [len(self.equalities)], 1)
-            verdicts = self._judge(premises, others, multipliers[leaf])
+            verdicts = self._judge(premises, others, inputs[leaf], multipliers[leaf])
             failed = np.flatnonzero(~np.all(list(verdicts.values()), 0))
             spare -= 2 * len(failed)
             if len(failed) and (depth == _MAX_HALVINGS or spare < 0):
@@ -116,7 +128,9 @@ class Excluded(Leaves):
     def __init__(self, goal: Goal, rest: Mapping[str, Expr], frame: Floats) -> None:
         super().__init__(goal, rest, frame, [c for f in goal.domain for c in f.constraints])
 
-    def _judge(self, premises: Floats, others: Floats, multipliers: Floats) -> Verdicts:
+    def _judge(
+        self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
+    ) -> Verdicts:
         gone = self._rules_out(premises, self.equalities).any(0)
         return {"excluded": gone | (others[LO] > 0).any(0)}
 
@@ -141,17 +155,28 @@ class Witnessed(Leaves):
         self._when = [[conditions[c] for c in row.when] for row in rows]
         self._surfaces = np.array([c.relation == "==" for c in conditions], dtype=bool)
         faces = [face for face in free.constraints if not face.names & {*goal.states}]
+        weak = [*rows, *(Atom(face, "<=") for face in faces)]
+        self._exact = np.zeros((2, len(weak), 1), dtype=bool)
+        """The weak rows and the faces that need no margin: for every input, and for u = 0."""
+        sure = replace(goal, disturbances=())  # Their names now stand for a cell's coordinates.
+        for i, row in enumerate(weak):
+            idle = row._replace(expr=substitute([row.expr], dict.fromkeys(free.names, ZERO))[0])
+            if row.relation == "<=" and (free.names or rows[1:]):
+                self._exact[:, i, 0] = follows(sure, row), follows(sure, idle)
         roots += [*(c.expr for c in conditions), *faces]
         super().__init__(goal, rest, frame, roots, free.names, cell)
 
-    def _judge(self, premises: Floats, others: Floats, multipliers: Floats) -> Verdicts:
+    def _judge(
+        self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
+    ) -> Verdicts:
         ends = np.cumsum([len(self._when), len(self._surfaces)])
         rows, conditions, faces = np.split(others, ends, 1)
-        gone, met = self._rules_out(conditions, self._surfaces), rows[HI] < 0
+        exact = self._exact[0] | (self._exact[1] & ~inputs.any((1, 2)))
+        gone, met = self._rules_out(conditions, self._surfaces), (rows[HI] < 0) | exact[: ends[0]]
         for i, when in enumerate(self._when):
             met[i] |= gone[when].any(0)
             if (left := np.flatnonzero(~met[i])).size:
                 terms = np.concatenate([rows[:, [i]], premises, conditions[:, when]], 1)[..., left]
                 weights = np.r_[np.ones((1, len(left))), -multipliers[left, i].T][: terms.shape[1]]
                 met[i, left] = self._models.highest(weights, terms) < 0
-        return {"admissible": (faces[HI] <= 0).all(0), "witness": met.all(0)}
+        return {"admissible": ((faces[HI] <= 0) | exact[ends[0] :]).all(0), "witness": met.all(0)}

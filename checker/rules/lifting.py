@@ -69,7 +69,7 @@ class Lifting:
         require(len(proof.ranges) == len(factors), RULE, "it has a wrong number of ranges")
         for (name, i), f, (lo, hi) in zip(self._index.items(), factors, proof.ranges, strict=True):
             centre, near = self._centre[name], (proof.radii[i:] or (math.inf,))[0]
-            least, most = f.ends or (-(f.radius or ZERO), f.radius or ZERO)
+            least, most = f.span
             holds = lo <= -near or is_below_zero(centre + number(lo) - least)
             holds &= hi >= near or is_below_zero(most - centre - number(hi))
             require(holds, RULE, f"the range of `{name}` is too narrow")

@@ -99,11 +99,7 @@ class _Leaves:
         """The variables are the states, the disturbances and the time."""
         self._tolerance = Interval(-proof.tolerance[:, None], proof.tolerance[:, None])
         self.period = float(from_balls(enclose([held.hold.period])).hi[0])
-        ends = [
-            f.ends or (-(f.radius or ZERO), f.radius or ZERO)
-            for f in goal.disturbances
-            for _ in f.names
-        ]
+        ends = [f.span for f in goal.disturbances for _ in f.names]
         lo, hi = (from_balls(enclose([pair[side] for pair in ends])) for side in (0, 1))
         self._cuts = np.linspace(lo.lo, hi.hi, 2**proof.halvings + 1).T
         z = [f"z {i}" for i in range(n)]

@@ -1,6 +1,6 @@
 """Chooses an input and multipliers for each box. `leaves` and `FloatInputSet.admits` judge them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from clbf.backends.native.arithmetic.taylor import (
 from clbf.backends.native.heuristics.minimax import minimax_among
 from clbf.backends.native.normal_form import NormalForm
 from clbf.backends.native.rules import leaves
+from clbf.backends.native.rules.exact import exact_rows
 from clbf.compiler.symbolic.float_evaluation import Floats
 
 _EFFORT = 2.0
@@ -59,6 +60,14 @@ class Models:
     applies: NDArray[np.bool_]
     """Where a row's conditions are ruled out, its model is that of -1."""
 
+    def without(self, rows: NDArray[np.bool_]) -> "Models":
+        applies = self.applies & ~rows[:, None]
+        if applies.all():
+            return self
+        met = np.zeros((*self.rows.shape[1:3], 1))
+        met[0, [LO, HI, CENTRE]] = -1
+        return replace(self, rows=np.where(applies[:, None, None], self.rows, met), applies=applies)
+
     def __getitem__(self, boxes: NDArray[np.intp]) -> "Models":
         return Models(*(array[..., boxes] for array in vars(self).values()))
 
@@ -70,6 +79,7 @@ class Witnesses:
         self._over, self._controls, self._slots = over, normal.controls, normal.slots
         self._states = len(normal.goal.domain)
         self._equalities = np.array([p.relation == "==" for p in normal.premises], dtype=bool)
+        self._exact, self._idle = exact_rows(normal)
         self._surfaces = np.array([*(c.relation == "==" for c in normal.conditions), False])
 
     def arrange(self, roots: Floats) -> Models:
@@ -81,10 +91,7 @@ class Witnesses:
         if len(conditions):
             conditions = np.concatenate([conditions, np.zeros_like(conditions[:1])])
             applies &= ~leaves.ruled_out(self._over, conditions, self._surfaces)[self._slots].any(1)
-            idle = np.zeros((*rows.shape[1:3], 1))
-            idle[0, [LO, HI, CENTRE]] = -1
-            rows = np.where(applies[:, None, None], rows, idle)
-        return Models(premises, conditions[self._slots.T], rows, applies)
+        return Models(premises, conditions[self._slots.T], rows, applies).without(self._exact)
 
     def find(self, models: Models, widths: Floats) -> tuple[Attempt, Floats, Floats]:
         """The attempts, a point ξ of each box that meets the premises, and the violation there.
@@ -107,10 +114,10 @@ class Witnesses:
         # The input is chosen against ever more disturbances, each the worst for the input so far.
         best, cell = controls.rest, over.n - self._states
         rows = rows[:0] if cell else rows
-        for tried in range(1, min(cell + 1, 4) + 1):
+        for count in range(1, min(cell + 1, 4) + 1):
             if cell:
                 rows = np.concatenate([rows, self._at_worst(models.rows, point, best)])
-            units, applies = np.tile(own, (tried, 1)), np.tile(models.applies, (tried, 1))
+            units, applies = np.tile(own, (count, 1)), np.tile(models.applies, (count, 1))
             scaled = (rows[:, :, CENTRE] + (rows[:, :, over.linear] * point).sum(2)) / units[
                 :, None
             ]
@@ -130,6 +137,14 @@ class Witnesses:
                 tracking = self._tracking(forms, weights, best, point[:, failed], extent[:, failed])
                 inputs = np.where((weights > 0).sum(0) > 1, tracking, inputs)
             attempt.improve(self._judge(models[failed], inputs, own[:, failed]), failed)
+        if self._idle is not None and len(failed := np.nonzero(attempt.excess >= 0)[0]):
+            idle, zero = (
+                models[failed].without(self._idle),
+                np.zeros_like(attempt.inputs[..., failed]),
+            )
+            tried = self._judge(idle, zero, own[:, failed])
+            tried.excess = np.where((tried.bounds < 0).all(0), -1.0, np.inf)
+            attempt.improve(tried, failed)
         return attempt, point, violation
 
     def _at_worst(self, rows: Floats, point: Floats, u: Floats) -> Floats:

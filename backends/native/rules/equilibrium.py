@@ -8,12 +8,13 @@ have one degree, so only the direction of z matters.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from flint import arb, arb_mat
 
 from clbf.backends.native.input_set import eliminate_fixed_inputs
-from clbf.backends.native.normal_form import ends
+from clbf.backends.native.normal_form import ends, pieces
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient, jacobian
@@ -23,6 +24,17 @@ from clbf.compiler.symbolic.float_evaluation import Floats
 PRECISION = 80
 _HALVINGS, _PIECES = 10, 20_000
 """Of each disturbance and each coordinate of a direction; and in all."""
+_MAX_KINKS = 6
+
+
+class Extreme(NamedTuple):
+    """It has the sign of the largest of its parts, or else of the least."""
+
+    largest: bool
+    parts: list["Sign"]
+
+
+Sign: TypeAlias = "arb_mat | Extreme"
 
 
 class LocalRule:
@@ -45,6 +57,7 @@ class LocalRule:
             lambda row: tuple(substitute(self._puncture.of_row(row).dynamics or (), self._fixed))
         )
         self.is_zero, self._jacobian = cache(self._is_zero), cache(self._entries)
+        self._pieces_of = cache(pieces)
         self._box: dict[str, arb] = {}
         self._z: list[arb] = []
         self._law = arb_mat(0, 0)
@@ -75,11 +88,17 @@ class LocalRule:
             return self._form(-case.lyapunov)
         return self.vector(self.slopes(case.lyapunov)).transpose() * self.vector(self.field(row))
 
-    def escapes(self, row: int) -> list[arb_mat]:
-        """Where one of these forms is negative, the row does not apply."""
+    def escapes(self, row: int) -> Extreme:
+        """What is negative where the row does not apply."""
         when = self._goal.rows[row].when
         sides = [*(-c.expr for c in when), *(c.expr for c in when if c.relation == "==")]
-        return list(map(self._form, sides))
+        return Extreme(False, list(map(self._sign, sides)))
+
+    def _sign(self, expr: Expr, kinks: int = 0) -> Sign:
+        largest, parts = self._pieces_of(expr)
+        if not parts or kinks == _MAX_KINKS:
+            return self._form(expr)
+        return Extreme(largest, [self._sign(part, kinks + 1) for part in parts])
 
     def vector(self, exprs: tuple[Expr, ...]) -> arb_mat:
         """M, such that the expressions are M·y."""
@@ -120,13 +139,11 @@ class LocalRule:
         definite = _is_positive_definite(-arb_mat([line[:-1] for line in form.tolist()[:-1]]))
         if definite or not self._goal.rows[row].when:
             return definite
-        forms = [(m, m + m.transpose()) for m in (*self.escapes(row), form)]
+        either = Extreme(False, [self.escapes(row), form])
 
         def on_face(i: int, side: int, others: list[arb]) -> bool:
             y = arb_mat([[x] for x in (*others[:i], side * z[i].rad(), *others[i:], 1)])
-            c, e = y.mid(), y - y.mid()
-            ct, et = c.transpose(), e.transpose()
-            return any((ct * m * c + (ct * both + et * m) * e)[0, 0] < 0 for m, both in forms)
+            return _is_negative(either, y.mid(), y - y.mid())
 
         faces = ((i, side) for i in range(len(z)) for side in (-1, 1))
         return all(self._everywhere(partial(on_face, i, s), z[:i] + z[i + 1 :]) for i, s in faces)
@@ -149,6 +166,13 @@ class LocalRule:
             value < 0 or (not constraint.variables and ball_arithmetic.sign(constraint) in (-1, 0))
             for constraint, value in zip(constraints, _enclose(constraints, self._box), strict=True)
         )
+
+
+def _is_negative(sign: Sign, centre: arb_mat, offset: arb_mat) -> bool:
+    if isinstance(sign, Extreme):
+        return (all if sign.largest else any)(_is_negative(x, centre, offset) for x in sign.parts)
+    slopes = centre.transpose() * (sign + sign.transpose()) + offset.transpose() * sign
+    return bool((centre.transpose() * sign * centre + slopes * offset)[0, 0] < 0)
 
 
 def _enclose(roots: Sequence[Expr], box: dict[str, arb]) -> list[arb]:

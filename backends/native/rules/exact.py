@@ -1,16 +1,30 @@
 """Goals that hold by exact arithmetic alone. Only these can hold with no margin at all."""
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 from fractions import Fraction
 from typing import TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
 from clbf.backends.evidence import ExactProof
-from clbf.backends.native.normal_form import ends
+from clbf.backends.native.normal_form import NormalForm, ends, pieces
 from clbf.compiler.ir.goal import Atom, Goal
-from clbf.compiler.ir.sets import Polyhedron
+from clbf.compiler.ir.sets import InputSet, Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
-from clbf.compiler.symbolic.expr import ONE, Expr, const, fold, inner, linear_form, substitute, var
+from clbf.compiler.symbolic.expr import (
+    ONE,
+    ZERO,
+    Expr,
+    const,
+    inner,
+    linear_form,
+    substitute,
+    topological,
+    var,
+)
 from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 
 _End: TypeAlias = Fraction | float
@@ -18,14 +32,14 @@ _End: TypeAlias = Fraction | float
 _Range: TypeAlias = tuple[_End, _End]
 
 _EVERYTHING: _Range = (-math.inf, math.inf)
-_MAX_BITS = 4096
+_MAX_BITS, _MAX_MULTIPLIERS, _MAX_KINKS = 4096, 4, 5
 _NO_INPUT = ExactProof()
 
 
 def holds_exactly(goal: Goal, proof: ExactProof = _NO_INPUT) -> bool:
     """Whether the negation of some premise follows, or else every row that can apply.
 
-    To follow is to hold on the whole domain, or on the part of it where one premise does. A law for
+    To follow is to hold on the whole domain, or on the part of it where the premises do. A law for
     the inputs must meet their constraints in that way, too.
     """
     if _is_empty(goal):
@@ -37,17 +51,39 @@ def holds_exactly(goal: Goal, proof: ExactProof = _NO_INPUT) -> bool:
         return False  # That it is not empty needs a witness.
     terms = [ONE, *map(var, goal.states)]
     law = {u: inner(map(const, row), terms) for u, row in zip(names, proof.inputs, strict=False)}
-    for row in demands:
-        case = replace(goal, premises=goal.premises + row.when)
-        atom = Atom(substitute([row.expr], law)[0], row.relation)
-        holds = atom.expr.variables.isdisjoint(names) and _follows(case, atom)
-        if not (holds or (row.when and _is_empty(case))):
-            return False
-    return True
+    return all(follows(goal, replace(row, expr=substitute([row.expr], law)[0])) for row in demands)
+
+
+def follows(goal: Goal, row: Atom) -> bool:
+    """Whether a row holds, for every input, wherever it applies."""
+    case = replace(goal, premises=goal.premises + row.when)
+    return _Facts(case).imply(row.expr, row.relation == "<") or bool(row.when and _is_empty(case))
+
+
+def exact_rows(normal: NormalForm) -> tuple[NDArray[np.bool_], NDArray[np.bool_] | None]:
+    """The weak rows that need no margin: for every input; and for u = 0, if that is of any use."""
+    goal, always = normal.goal, np.zeros(len(normal.rows), dtype=bool)
+    idle, names = always.copy(), normal.controls.names
+    if not names and len(normal.row_of) == 1:
+        return always, None
+    cells = len(normal.row_of) - normal.moving
+    weak = [goal.rows[i % len(goal.rows)].relation == "<=" for i in range(cells)] + [
+        True
+    ] * normal.moving
+    strict = {row for row, is_weak in zip(normal.row_of, weak, strict=True) if not is_weak}
+    for i in set(normal.row_of) - strict:
+        (a, *b), when = normal.rows[i], normal.when[i]
+        idle[i] = follows(replace(goal, disturbances=InputSet()), Atom(a, "<=", when=when))
+        always[i] = idle[i] and all(effect is ZERO for effect in b)
+    if not (idle & ~always).any():
+        return always, None
+    faces = substitute(normal.controls.constraints, dict.fromkeys(names, ZERO))
+    return always, idle if all(ball_arithmetic.sign(face) in (-1, 0) for face in faces) else None
 
 
 def _is_empty(goal: Goal) -> bool:
-    return any(_follows(goal, denial) for p in goal.premises for denial in denials(p))
+    facts = _Facts(goal)
+    return any(facts.imply(-expr, not strict) for expr, strict in facts.below)
 
 
 def denials(premise: Atom) -> list[Atom]:
@@ -57,37 +93,69 @@ def denials(premise: Atom) -> list[Atom]:
     return [Atom(-premise.expr, "<=" if premise.relation == "<" else "<")]
 
 
-def _follows(goal: Goal, row: Atom) -> bool:
-    strict = row.relation == "<"
-    if all(interval.is_point for interval in goal.domain) and not goal.disturbances.factors:
-        (value,) = substitute([row.expr], {i.name: i.lo for i in goal.domain})
-        return ball_arithmetic.sign(value) in ((-1,) if strict else (-1, 0))
-    if _is_negative(goal, row.expr, strict):
-        return True
-    weights = {term: weight for weight, term in linear_form(row.expr)[1]}
-    for premise in goal.premises:
-        # The multiplier is the one that cancels a term of the premise.
-        ratios = {weights[t] / w for w, t in linear_form(premise.expr)[1] if t in weights}
-        for ratio in sorted(ratios)[:4]:
-            if ratio > 0 or premise.relation == "==":
-                rest = row.expr - ratio * premise.expr
-                if _is_negative(goal, rest, strict and premise.relation != "<"):
+class _Facts:
+    """What the domain and the premises say."""
+
+    def __init__(self, goal: Goal) -> None:
+        self._ends = {
+            x: ends(f) for f in (*goal.domain, *goal.disturbances.factors) for x in f.names
+        }
+        self.below = [(p.expr, p.relation == "<") for p in goal.premises]
+        """What is at most 0, and whether strictly."""
+        self.below += [(-p.expr, False) for p in goal.premises if p.relation == "=="]
+        for expr, strict in self.below:
+            largest, parts = pieces(expr)
+            if largest and len(self.below) < 2**_MAX_KINKS:
+                self.below += [(part, strict) for part in parts]
+        self._alike: dict[tuple[Expr, ...], list[Expr]] = defaultdict(list)
+        for expr, _ in self.below:
+            self._alike[_terms(expr)].append(expr)
+        self._ranges: dict[Expr, _Range] = {}
+
+    def imply(self, expr: Expr, strict: bool, kinks: int = 0) -> bool:
+        """Whether the expression is at most 0, or less if `strict`."""
+        if not expr.variables <= self._ends.keys():
+            return False
+        if all(lo is hi for lo, hi in self._ends.values()):
+            (value,) = substitute([expr], {x: lo for x, (lo, _) in self._ends.items()})
+            return ball_arithmetic.sign(value) in ((-1,) if strict else (-1, 0))
+        if self._is_negative(expr, strict):
+            return True
+        for fact, below in self.below:
+            for ratio in [ratio for ratio in _ratios(expr, fact) if ratio > 0][:_MAX_MULTIPLIERS]:
+                if self._is_negative(expr - ratio * fact, strict and not below):
                     return True
-    return False
+        largest, parts = pieces(expr) if kinks < _MAX_KINKS else (False, [])
+        return (all if largest else any)(self.imply(part, strict, kinks + 1) for part in parts)
+
+    def _is_negative(self, expr: Expr, strict: bool) -> bool:
+        ranges = self._ranges
+        for node in topological([expr], lambda node: node not in ranges):
+            if node.op == "var" and node.data not in self._ends:
+                lo, hi = _EVERYTHING
+            elif node.op == "var":
+                lo, hi = (
+                    _constant(self._ends[node.data][0])[0],
+                    _constant(self._ends[node.data][1])[1],
+                )
+            else:
+                lo, hi = _range(node, [ranges[arg] for arg in node.args])
+            for fact in self._alike.get(_terms(node), ()):
+                for ratio in _ratios(node, fact)[:1]:
+                    if (gap := (node - ratio * fact).rational) is not None:
+                        lo, hi = (lo, min(hi, gap)) if ratio > 0 else (max(lo, gap), hi)
+            ranges[node] = (lo if _is_short(lo) else -math.inf), (hi if _is_short(hi) else math.inf)
+        return ranges[expr][1] < 0 if strict else ranges[expr][1] <= 0
 
 
-def _is_negative(goal: Goal, expr: Expr, strict: bool) -> bool:
-    box = {i.name: (_constant(i.lo)[0], _constant(i.hi)[1]) for i in goal.domain}
-    for factor in goal.disturbances.factors:
-        lo, hi = ends(factor)
-        box |= dict.fromkeys(factor.names, (_constant(lo)[0], _constant(hi)[1]))
+def _terms(expr: Expr) -> tuple[Expr, ...]:
+    return expr.args if expr.op == "sum" else (expr,)
 
-    def rule(node: Expr, args: list[_Range]) -> _Range:
-        lo, hi = box[node.data] if node.op == "var" else _range(node, args)
-        return (lo if _is_short(lo) else -math.inf), (hi if _is_short(hi) else math.inf)
 
-    most = fold([expr], rule)[0][1]
-    return most < 0 if strict else most <= 0
+def _ratios(expr: Expr, fact: Expr) -> list[Fraction]:
+    """The multiples of a fact that cancel a term."""
+    weights = {term: weight for weight, term in linear_form(expr)[1]}
+    return sorted({weights[term] / w for w, term in linear_form(fact)[1] if term in weights})
 
 
 def _is_short(end: _End) -> bool:
@@ -137,6 +205,9 @@ def _range(node: Expr, args: list[_Range]) -> _Range:
         lo, hi = max(lo, -hi, Fraction(0)), max(-lo, hi)
     if node.op == "pow":
         return lo**node.data, hi**node.data
-    if node.op != "abs":
-        lo, hi = (Fraction(end) if math.isfinite(end) else end for end in FUNCTIONS[node.op].image)
-    return lo, hi
+    if node.op == "abs":
+        return lo, hi
+    function = FUNCTIONS[node.op]
+    a, b = (function.exact(x) if function.increasing and _is_short(x) else None for x in (lo, hi))
+    lo, hi = (Fraction(end) if math.isfinite(end) else end for end in function.image)
+    return (lo if a is None else Fraction(a)), (hi if b is None else Fraction(b))
