@@ -23,7 +23,8 @@ _WORKING_FLOATS = 1_500_000
 """The size of a batch's registers."""
 _FEW = 384
 """Fewer boxes than this cost about as much as this many, so they are cut more than once."""
-_NARROWEST = 2.0**-44
+_NARROWEST, _NEAR_ZERO = 2.0**-44, 2.0**-36
+"""A box may be this narrow next to its distance from 0, or to that share of the region."""
 _SWEEPS, _BATCHES = 24, 12
 """A piece ends after so many batches, or after so many full ones."""
 _ROUNDS = 6
@@ -178,7 +179,9 @@ class BranchAndBound:
         for repeat in range(8):
             if repeat and 2 * len(boxes) > wanted:
                 break
-            floor = np.maximum(self._units, np.maximum(-boxes.lo, boxes.hi)) * _NARROWEST
+            floor = (
+                np.maximum(self._units * _NEAR_ZERO, np.maximum(-boxes.lo, boxes.hi)) * _NARROWEST
+            )
             worth = np.where(boxes.hi - boxes.lo > floor, worth, 0)
             axes, every = worth.argmax(0), np.arange(len(boxes))
             if not (worth[axes, every] > 0).all():

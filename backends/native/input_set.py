@@ -86,7 +86,7 @@ class _Polytope:
 class FloatInputSet:
     """A set whose inputs are all free. Inputs have the shape (inputs, boxes)."""
 
-    def __init__(self, input_set: InputSet, preferred: Floats) -> None:
+    def __init__(self, input_set: InputSet, preferred: Floats, units: Floats | None = None) -> None:
         names = self.names = input_set.names
         self.count, self.constraints = len(names), input_set.constraints
         self._lo, self._hi = np.full((2, self.count, 1), np.inf) * [[[-1]], [[1]]]
@@ -96,6 +96,8 @@ class FloatInputSet:
         """An admissible input at or near the preferred one."""
         self.scale = np.full((self.count, 1), np.inf)
         """Half the extent of each input."""
+        self.units = np.ones((self.count, 1)) if units is None else units[:, None].copy()
+        """The same; or if it has no bound, how much of it has an effect that counts."""
         self.separate = np.zeros((self.count, 1), dtype=bool)
         """Whether an input has an interval to itself."""
         flat = [c for f in input_set.factors if not isinstance(f, Ball) for c in f.constraints]
@@ -106,6 +108,7 @@ class FloatInputSet:
             start = part.stop
             self._add(factor, part)
         self.bounded = bool(np.isfinite(self.scale).all())
+        self.units = np.where(np.isinf(self.scale), self.units, self.scale)
 
     def _add(self, factor: Factor, part: slice) -> None:
         if isinstance(factor, Interval):
@@ -120,7 +123,7 @@ class FloatInputSet:
             self.rest[part] *= min(1, radius * _INSIDE / (np.linalg.norm(self.rest[part]) + TINY))
         elif factor.constraints and factor.names:
             normals, offsets = half_spaces(factor.constraints, factor.names)
-            centre, vertices, bounded = outline(normals, offsets)
+            centre, vertices, bounded = outline(normals, offsets, self.units[part, 0])
             self._polytopes.append(_Polytope(part, vertices, bounded))
             if bounded:
                 self.scale[part, 0] = np.ptp(vertices, axis=0) / 2
@@ -128,10 +131,10 @@ class FloatInputSet:
                 self.rest[part, 0] = centre
 
     def extreme(self, q: Floats, reach: Floats) -> Floats:
-        """An input that makes q·u least. An unbounded one stays within `reach` of `rest`."""
+        """An input that makes q·u least. An unbounded one stays within `reach` units of `rest`."""
         u: Floats = np.where(q > 0, self._lo, self._hi)
         if not self.bounded:
-            u = np.where(np.isinf(u), self.rest - np.sign(q) * reach, u)
+            u = np.where(np.isinf(u), self.rest - np.sign(q) * reach * self.units, u)
         for part, radius in self._balls:
             direction = q[part] / (np.abs(q[part]).max(0) + TINY)
             u[part] = direction * (-radius * _INSIDE / (np.linalg.norm(direction, axis=0) + 1e-100))
@@ -140,10 +143,21 @@ class FloatInputSet:
             steps = polytope.vertices - rest.T
             shares = np.ones((len(steps), q.shape[1]))
             if not polytope.bounded:
-                shares = np.minimum(1, reach / (np.abs(steps).max(1)[:, None] + TINY))
+                lengths = np.abs(steps / self.units[part, 0]).max(1)
+                shares = np.minimum(1, reach / (lengths[:, None] + TINY))
             best = ((steps @ q[part]) * shares).argmin(0)
             u[part] = rest + steps[best].T * shares[best, np.arange(q.shape[1])]
         return u
+
+    def reach(self, drifts: Floats, effects: Floats) -> Floats:
+        """The units of unbounded input that outweigh all else in each row, from their sizes."""
+        free, moves = np.isinf(self.scale), effects * self.units
+        others = drifts + np.where(free, 0, moves).sum(1)
+        ratios = others / (np.where(free, moves, 0).max(1, initial=0) + TINY)
+        reach = np.where(ratios < 1e100, ratios, 0).max(0) + np.where(
+            free, np.abs(self.rest) / self.units, 0
+        ).max(initial=0)
+        return np.where(reach > 1e-100, reach, 1.0)
 
     def room(self, base: Floats, centre: Floats, slopes: Floats) -> Floats:
         """For each input, a factor up to 1 that keeps base + factor·(centre + slopes·ξ) inside."""

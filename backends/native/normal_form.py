@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from clbf.backends.evidence import Grid
 from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs, split_moving_faces
 from clbf.compiler.ir.goal import Atom, Goal
-from clbf.compiler.ir.sets import Ball, Factor, Interval
+from clbf.compiler.ir.sets import Ball, Factor, Interval, Polyhedron
 from clbf.compiler.passes.prepare.clear_softmax import clear_softmax
 from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import (
@@ -26,7 +26,7 @@ from clbf.compiler.symbolic.expr import (
     total,
     var,
 )
-from clbf.compiler.symbolic.float_evaluation import floats
+from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 from clbf.compiler.symbolic.functions import FUNCTIONS, Kink
 
 
@@ -114,12 +114,35 @@ def normalize(goal: Goal, clear: bool = True) -> NormalForm:
     parts = {row: affine_parts(row, free.names) for row in {*rows, *moving}}
     when = [*(row.when for row in cleared.rows), *[()] * len(moving)]
     rest = dict(zip(goal.input_set.names, goal.equilibrium.input, strict=False))
-    controls = FloatInputSet(still, floats([rest[name] for name in free.names]))
+    bounded = not any(isinstance(factor, Polyhedron) for factor in still.factors)
+    units = (
+        None
+        if bounded
+        else _input_units(
+            goal, free.names, [*substitute([row.expr for row in goal.rows], values), *moving]
+        )
+    )
+    controls = FloatInputSet(still, floats([rest[name] for name in free.names]), units)
     return NormalForm(
         goal, cleared.premises, (), (), controls, (), tuple(curved), len(moving)
     ).with_rows(
         [((parts[e][0], *parts[e][1]), own) for e, own in zip([*rows, *moving], when, strict=True)]
     )
+
+
+@np.errstate(all="ignore")
+def _input_units(goal: Goal, inputs: Sequence[str], rows: Sequence[Expr]) -> Floats:
+    """How much of each input is a match for the drift, at states all over the domain."""
+    factors = [f for f in (*goal.domain, *goal.disturbances.factors) for _ in f.names]
+    lo, hi = np.array([floats(ends(factor)) for factor in factors]).T[:, :, None]
+    points = lo + (hi - lo) * np.random.default_rng(0).uniform(size=(len(lo), 32))
+    parts = [e for a, b in (affine_parts(row, inputs) for row in rows[:64]) for e in (a, *b)]
+    values = Evaluator(parts, goal.states + goal.disturbances.names)(points)
+    sizes = np.sort(np.nan_to_num(np.abs(values), posinf=0), 1)[:, -4].reshape(-1, 1 + len(inputs))
+    drifts, effects = sizes[:, :1], sizes[:, 1:]
+    ratios = np.nan_to_num(drifts / effects, posinf=0).max(0)
+    ratios = np.where(ratios > 0, ratios, 1 / effects.max(0))
+    return np.where((ratios > 1e-100) & (ratios < 1e100), ratios, 1.0)
 
 
 def ends(factor: Factor) -> tuple[Expr, Expr]:

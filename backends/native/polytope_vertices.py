@@ -7,16 +7,20 @@ from clbf.compiler.symbolic.float_evaluation import Floats
 
 _FAR = 1e7
 """Where an unbounded polyhedron is cut off, in units of its distance from 0."""
+_NEAR = (4.0, 100.0)
 _ALL_VERTICES = 8
 """With more inputs than this, the vertices may be too many to list."""
 _DIRECTIONS = 200
 
 
-def outline(normals: Floats, offsets: Floats) -> tuple[Floats, Floats, bool]:
-    """A central point, vertices pulled in toward it, and whether the polyhedron is bounded."""
+def outline(normals: Floats, offsets: Floats, needed: Floats) -> tuple[Floats, Floats, bool]:
+    """A central point, vertices pulled in toward it, and whether the polyhedron is bounded.
+
+    One that is not is followed far beyond what may be `needed` of each input.
+    """
     from scipy.optimize import linprog  # Slow to import, and most specs do without.
 
-    m, units = normals.shape[1], _units(normals, offsets)
+    m, units = normals.shape[1], _units(normals, offsets, needed)
     faces = np.c_[normals * units, offsets]
     faces /= np.linalg.norm(faces[:, :-1], axis=1, keepdims=True) + TINY
     if not np.isfinite(faces).all():
@@ -24,18 +28,31 @@ def outline(normals: Floats, offsets: Floats) -> tuple[Floats, Floats, bool]:
     depth = np.c_[faces[:, :-1], np.ones(len(faces))]
     inscribed = linprog([0] * m + [-1], depth, -faces[:, -1], bounds=[(None, None)] * m + [(0, 1)])
     centre = inscribed.x[:m] if inscribed.success else np.zeros(m)
-    walls = np.c_[np.r_[np.eye(m), -np.eye(m)], np.full(2 * m, -_FAR)]
-    vertices = _vertices(np.r_[faces, walls], centre)
-    bounded = bool(np.abs(vertices).max() < _FAR / 2)
-    vertices = centre + (vertices - centre) * (1 - 1e-9 if bounded else 1 - 1e-7)
-    return centre * units, vertices * units, bounded
+
+    def within(far: float) -> Floats:
+        walls = np.c_[np.r_[np.eye(m), -np.eye(m)], np.r_[-centre, centre] - far]
+        steps: Floats = _vertices(np.r_[faces, walls], centre) - centre
+        return steps
+
+    steps = within(_FAR)
+    if bounded := bool(np.abs(steps).max() < _FAR / 2):
+        steps *= 1 - 1e-9
+    else:
+        # The way to a far vertex keeps clear of the faces, so nearer ones are needed too.
+        farthest = _FAR * max(1, (needed / units).max())
+        steps = np.vstack([within(far) for far in {*_NEAR, _FAR, farthest}]) * (1 - 1e-7)
+    return centre * units, (centre + steps) * units, bounded
 
 
-def _units(normals: Floats, offsets: Floats) -> Floats:
-    """For each input, the farthest that a face crosses its axis."""
-    crossings = np.abs(offsets[:, None]) / np.where(normals != 0, np.abs(normals), np.inf)
-    units = crossings.max(0)
-    return np.where(units > 0, units, units.max() or 1.0)
+def _units(normals: Floats, offsets: Floats, needed: Floats) -> Floats:
+    """For each input, the farthest that a face crosses its axis, or that the others move it."""
+    sizes = np.abs(normals)
+    inverses = 1 / np.where(sizes > 0, sizes, np.inf)
+    units: Floats = (np.abs(offsets[:, None]) * inverses).max(0)
+    for i in range(len(units)):
+        units = np.where(units > 0, units, ((sizes @ units)[:, None] * inverses).max(0))
+        units[i] = units[i] or needed[i]
+    return units
 
 
 def _vertices(faces: Floats, centre: Floats) -> Floats:

@@ -105,11 +105,11 @@ class _Neighbourhood:
             return definite
         # Where one of these is negative, the row does not apply.
         escapes = [*(-c.expr for c in row.when), *(c.expr for c in row.when if c.relation == "==")]
-        tests = [partial(_is_negative, form), *map(self._test, escapes)]
+        tests = [*map(self._test, escapes)]
 
         def on_face(i: int, side: int, others: list[arb]) -> bool:
             y = arb_mat([[x] for x in (*others[:i], side * z[i].rad(), *others[i:], 1)])
-            return any(test(y) for test in tests)
+            return _is_negative(form, y) or any(test(y) for test in tests)
 
         faces = ((i, side) for i in range(len(z)) for side in (-1, 1))
         return all(self.everywhere(partial(on_face, i, s), z[:i] + z[i + 1 :]) for i, s in faces)

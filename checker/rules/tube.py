@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clbf.checker.arithmetic.ball_arithmetic import enclose
-from clbf.checker.arithmetic.expr import ZERO, Expr, along, fold, inner, number, rebuilt, variable
+from clbf.checker.arithmetic.expr import Expr, along, fold, inner, number, rebuilt, variable
 from clbf.checker.arithmetic.functions import SELECTIONS
 from clbf.checker.arithmetic.intervals import EPS, Interval, above, from_balls, point
 from clbf.checker.arithmetic.tape import Program

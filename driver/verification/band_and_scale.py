@@ -65,7 +65,8 @@ def _depth(model: Model, state: Sequence[Expr]) -> float:
 
 def choose_band(model: Model, request: Request) -> Choice:
     """A wide band on which `compat` holds. If none is found, a narrow one to report it on."""
-    depth = 1 if model.target else _depth(model, model.equilibrium.state)
+    depth = _depth(model, model.equilibrium.state)
+    depth = 1 if model.target and depth > FALLBACK_BAND else depth
     widest = _WIDEST * (min(depth, 1) if depth > 1e-280 else 1)
     narrow = min(FALLBACK_BAND, _round_down(widest, 1))
     (goal,) = obligation(model, "compat", const(narrow)).goals

@@ -134,8 +134,9 @@ class Falsifier:
         controls, rows = self._normal.controls, self.coefficients(x)
         applies = np.tile(self.applies(x, within), (self.scenarios.shape[1], 1))
         a, b = np.abs(rows[:, 0]), np.abs(rows[:, 1:])
-        extent = np.where(np.isinf(controls.scale), 1, controls.scale)
-        sizes = (a + (b * extent).sum(1) + TINY).reshape(-1, len(self._normal.rows), x.shape[1])
+        sizes = (a + (b * controls.units).sum(1) + TINY).reshape(
+            -1, len(self._normal.rows), x.shape[1]
+        )
         units = np.tile(sizes.max(0), (len(sizes), 1))
         units = units if fair and len(self._normal.rows) > 1 else np.ones_like(a)
         rows = rows / units[:, None]

@@ -104,11 +104,8 @@ class Witnesses:
         variations = rows[:, :, REMAINDER:CENTRE].sum(2)
         reach = np.ones(len(widths))
         if not controls.bounded:
-            ratios = sizes[:, 0] / (sizes[:, 1:].max(1) + TINY) + np.abs(controls.rest).max()
-            reach = np.minimum(
-                np.where(ratios < 1e100, ratios, 0).max(0) * _EFFORT / widths**0.5, 1e100
-            )
-        extent = np.where(np.isinf(controls.scale), reach, controls.scale)
+            reach = controls.reach(sizes[:, 0], sizes[:, 1:]) * _EFFORT / widths**0.5
+        extent = np.where(np.isinf(controls.scale), reach, 1) * controls.units
         own = variations[:, 0] + (variations[:, 1:] * extent).sum(1) + sizes[:, 0] * 1e-9 + TINY
         own = np.where(own < np.inf, own, sizes[:, 0] + 1)
         # The input is chosen against ever more disturbances, each the worst for the input so far.
@@ -193,6 +190,8 @@ class Witnesses:
         drift = rows[:, 0, CENTRE:] + (rows[:, 1:, CENTRE:] * controls.rest[:, None]).sum(1)
         demand = (np.abs(drift).sum(1) * mixture).sum(0) * _EFFORT
         extent = np.abs(b).sum(1) + TINY
+        # With no drift at all, any push will do.
+        demand = np.where(demand > 1e-200, demand, (extent * controls.units).max(0))
         law = b / extent[:, None] * -np.minimum(demand / extent, 1e100)[:, None]
         law *= controls.room(controls.rest, law[:, 0], law[:, 1:])[:, None] * (1 - 2.0**-6)
         law = _shorten(law, 8)

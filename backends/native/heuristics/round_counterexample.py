@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -37,6 +38,16 @@ class Rounding:
         if not all(isinstance(factor, Polyhedron) for factor in goal.input_set.factors):
             self._rules.append(FarkasCondition(goal, unbounded=True))
         self._both = _coefficients(goal), _coefficients(clear_softmax(goal))
+
+    @cached_property
+    def _typical(self) -> Floats:
+        """A millionth of the size of each row."""
+        view = self._landscape
+        sizes = (
+            np.abs(view.coefficients(view.samples(16))) * np.r_[[[1]], self._normal.controls.units]
+        )
+        typical: Floats = np.median(np.nan_to_num(sizes.sum(1), posinf=0), 1) * 1e-6
+        return typical
 
     @np.errstate(all="ignore")
     def near(self, state: Sequence[Fraction | float]) -> Counterexample | None:
@@ -87,7 +98,9 @@ class Rounding:
         sizes = (
             np.abs(view.coefficients(moved)[:, :, 0]) * np.r_[1, self._normal.controls.scale[:, 0]]
         )
-        return bool(value[0] >= -1e-9 * (weights[:, 0] @ sizes.sum(1) + 1e-6))
+        return bool(
+            value[0] >= -1e-9 * (weights[:, 0] @ sizes.sum(1) + self._typical @ weights[:, 0])
+        )
 
     def _witnesses(
         self, rule: FarkasCondition, state: tuple[Coordinate, ...], x: Floats
@@ -99,20 +112,29 @@ class Rounding:
                 return
             faces = self._face_weights(x, weights)
         tried = []
-        for limit in (10**3, 10**6, 10**17):
+        for limit in (10**3, 10**6, None):
             of_rows, of_faces = (
-                tuple(Fraction(w).limit_denominator(limit) for w in ws) for ws in (weights, faces)
+                tuple(
+                    Fraction(w).limit_denominator(limit) if limit else Fraction(f"{w:.16e}")
+                    for w in ws
+                )
+                for ws in (weights, faces)
             )
             witness = Counterexample(state, of_rows, of_faces, unbounded=rule.unbounded)
             if witness not in tried:
                 tried.append(witness)
                 yield witness
-        if rule.open_equalities(rule.point(tried[-1])):
-            for pinned in dict.fromkeys(
-                [self._pinned(rule, tried[-1], True), self._pinned(rule, tried[-1], False)]
-            ):
-                if solved := self._solve(rule, tried[-1], pinned):
-                    yield solved
+        # A multiplier that is next to nothing may be rounding, or what a tiny coefficient needs.
+        finer = self._face_weights(x, weights, rounds=3) if weights.any() else faces
+        refined = replace(witness, face_multipliers=tuple(Fraction(f"{w:.16e}") for w in finer))
+        for start in dict.fromkeys([witness, refined]):
+            yield from [start] * (start not in tried)
+            if rule.open_equalities(rule.point(start)):
+                for pinned in dict.fromkeys(
+                    self._pinned(rule, start, named) for named in (True, False)
+                ):
+                    if solved := self._solve(rule, start, pinned):
+                        yield solved
 
     def _weights(self, x: Floats) -> Floats:
         """The multipliers of the goal's own rows, which the normal form scaled and merged."""
@@ -147,20 +169,36 @@ class Rounding:
                 )
         return None
 
-    def _face_weights(self, x: Floats, weights: Floats) -> Floats:
-        """The ν ≥ 0 with q + Σ ν·n = 0 that makes Σ ν·c largest, or comes nearest to that."""
-        inputs = self._goal.input_set
+    def _face_weights(self, x: Floats, weights: Floats, rounds: int = 1) -> Floats:
+        """The ν ≥ 0 with q + Σ ν·n = 0 that makes Σ ν·c largest, or comes nearest to that.
+
+        Each further round makes up for what the tolerance of the one before has left of q.
+        """
+        inputs, controls = self._goal.input_set, self._normal.controls
         slopes = weights @ self._both[0](x).reshape(len(weights), -1)[:, 1:]
+        units = dict(zip(controls.names, controls.units[:, 0], strict=True))
         found: list[float] = []
         for factor in inputs.factors:
             if isinstance(factor, Polyhedron) and factor.constraints:
                 from scipy.optimize import linprog, nnls  # Slow to import.
 
                 normals, offsets = self._faces(factor, x)
-                q = np.nan_to_num(slopes[[inputs.names.index(name) for name in factor.names]])
-                scale = np.abs(q).max() or 1.0
-                best = linprog(-offsets, A_eq=normals.T, b_eq=-q / scale)
-                found += list((best.x if best.success else nnls(normals.T, -q / scale)[0]) * scale)
+                own = np.array([units.get(name, 1.0) for name in factor.names])
+                lengths = np.abs(normals * own).max(1) + 1e-300
+                matrix, costs = (normals * own / lengths[:, None]).T, -offsets / lengths
+                q = np.nan_to_num(slopes[[inputs.names.index(name) for name in factor.names]]) * own
+                nu = np.zeros(len(costs))
+                for done in range(rounds):
+                    left = q + matrix @ nu
+                    left *= np.abs(left) > 1e-14 * (np.abs(q) + np.abs(matrix) @ nu)
+                    if scale := np.abs(left).max():
+                        floors = [(max(-value / scale, -1e6), None) for value in nu]
+                        best = linprog(costs, A_eq=matrix, b_eq=-left / scale, bounds=floors)
+                        if best.success or not done:
+                            nu += (
+                                best.x if best.success else nnls(matrix, -left / scale)[0]
+                            ) * scale
+                found += list(nu / lengths)
         return np.array([max(weight, 0.0) for weight in found])
 
     def _pinned(
