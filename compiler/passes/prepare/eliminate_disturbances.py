@@ -1,8 +1,8 @@
 """Replaces each row that must hold for every disturbance by rows that hold none.
 
 A factor in which the row is affine goes by its support function, or by its two ends if it
-multiplies an input. Any other becomes a further state, once for each of r + 1 copies of the row,
-where r inputs have a coefficient that depends on it.
+multiplies an input or stands under a monotone function. Any other becomes a further state, once for
+each of r + 1 copies of the row, where r inputs have a coefficient that depends on it.
 
 That many copies lose no violation. As d varies, the row's constant and those r coefficients fill a
 compact set K. By the minimax theorem, if no input serves every point of K and the other rows, none
@@ -11,18 +11,22 @@ the hull, where by Carathéodory's theorem it is a mean of r + 1 points of K. Wi
 a strict row, which `strengthen_weak_rows` sees to.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from urllib.parse import quote
 
 from clbf.compiler.ir.goal import Atom, Goal
+from clbf.compiler.ir.query import Variable
+from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.ir.sets import Ball, Factor, InputSet, Interval
 from clbf.compiler.symbolic.calculus import affine_parts, gradient
-from clbf.compiler.symbolic.expr import Expr, call, inner, substitute, topological, var
+from clbf.compiler.symbolic.expr import Expr, call, fold, inner, rebuild, substitute, topological, var
 from clbf.compiler.symbolic.functions import SELECTIONS
 
 MAX_VERTICES = 16
 """For each row."""
+_STAND_IN = "d.term"
 
 
 def eliminate_disturbances(goal: Goal) -> Goal:
@@ -65,16 +69,36 @@ def _worst_cases(row: Expr, goal: Goal) -> list[tuple[Expr, list[Factor]]]:
 def _without(factor: Factor, row: Expr, goal: Goal, room: bool) -> list[Expr]:
     if row.variables.isdisjoint(factor.names):
         return [row]
-    slopes = gradient(row, factor.names)
-    held = frozenset[str]().union(*(slope.variables for slope in slopes))
-    jumps = (node.args[0] for node in topological([row]) if node.op in SELECTIONS)
-    if any(not names.isdisjoint(factor.names) for names in (held, *(c.variables for c in jumps))):
-        return [row]
-    if held.isdisjoint((*goal.input_set.names, *goal.disturbances.names)):
+    is_affine, slopes = _is_affine(row, factor.names), gradient(row, factor.names)
+    unknowns = (*goal.input_set.names, *goal.disturbances.names)
+    if is_affine and all(slope.variables.isdisjoint(unknowns) for slope in slopes):
         return [affine_parts(row, factor.names)[0] + _support(factor, slopes)]
-    if isinstance(factor, Interval) and room:
+    if room and isinstance(factor, Interval) and (is_affine or _is_monotone(row, factor)):
         return [substitute([row], {factor.name: end})[0] for end in (factor.lo, factor.hi)]
     return [row]
+
+
+def _is_affine(row: Expr, names: Sequence[str]) -> bool:
+    """Derivatives go branch by branch, so they do not show a jump."""
+    jumps = (node.args[0] for node in topological([row]) if node.op in SELECTIONS)
+    return all(part.variables.isdisjoint(names) for part in (*gradient(row, names), *jumps))
+
+
+def _is_monotone(row: Expr, d: Interval) -> bool:
+    """Whether the row is affine in one monotone function of d, as in 1/mass."""
+    for term in topological([row]):
+        if term.variables == {d.name} and term.op not in ("var", "sum"):
+            (stand_in,) = _replaced(row, term, var(_STAND_IN))
+            if d.name not in stand_in.variables and _is_affine(stand_in, [_STAND_IN]):
+                (slope,) = gradient(term, [d.name])
+                lo, hi = Ranges({d.name: Variable(d.name, "auxiliary", d.lo, d.hi)})[slope]
+                is_smooth = all(node.op not in SELECTIONS for node in topological([term]))
+                return is_smooth and math.isfinite(hi - lo) and (lo > 0 or hi < 0)
+    return False
+
+
+def _replaced(root: Expr, old: Expr, new: Expr) -> list[Expr]:
+    return fold([root], lambda node, args: new if node is old else rebuild(node, args))
 
 
 def _support(factor: Factor, q: Sequence[Expr]) -> Expr:

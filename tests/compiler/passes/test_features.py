@@ -15,6 +15,7 @@ from clbf.compiler import smtlib
 from clbf.compiler.ir.goal import Atom, Equilibrium, Goal
 from clbf.compiler.ir.query import Unsupported
 from clbf.compiler.ir.sets import Ball, InputSet, Interval, Polyhedron
+from clbf.compiler.passes.prepare.eliminate_disturbances import eliminate_disturbances
 from clbf.compiler.pipeline import DIALECTS, ENCODINGS, compile_goals
 from clbf.compiler.symbolic.expr import ONE, ZERO, call, const, var
 
@@ -127,6 +128,10 @@ D, DISC = span("d", -1, 1), Ball(("d", "e"), ONE)
         (x + u + call("abs", d), (D,), 0),
         (x + (d**2 - Fraction(1, 2)) * u, (D,), 0),  # No single d defeats both ends.
         (x + d * u + d**2, (D,), -1),  # It takes two values of d to defeat every input.
+        (x + u / d, (span("d", 1, 2),), 0.5),
+        (x + u / d + d, (span("d", 1, 2),), -1.5),
+        (x + u - 1 / d, (span("d", 1, 2),), 1.5),
+        (x + u + 1 / (1 + d**2), (D,), 0),
         (x + u * d, (Ball(("d",), ONE),), 0),
     ],
 )
@@ -134,6 +139,15 @@ def test_a_disturbed_row_fails_from_its_edge_on(row, disturbances, edge):
     given = goal([Atom(row, "<")], disturbances=disturbances)
     assert fails(given, x=edge)
     assert not fails(given, x=edge - 1 / 64)
+
+
+@pytest.mark.parametrize(
+    ("term", "copies"),
+    [(1 / d, 0), (call("exp", d), 0), (call("tan", d), 2), (call("sin", d), 2), (1 / d + d, 2)],
+)
+def test_only_a_monotone_function_of_a_disturbance_goes_by_its_ends(term, copies):
+    given = goal([Atom(x + u * term, "<")], disturbances=(span("d", 1, 2),))
+    assert len(eliminate_disturbances(given).domain) == 1 + copies
 
 
 def test_each_row_meets_a_disturbance_of_its_own():
