@@ -79,15 +79,15 @@ class Compiler:
         for name in names:
             if name == "scale" and not scale:
                 continue
-            owed = obligation(model, name, band, scale)
+            required = obligation(model, name, band, scale)
             values = (("band", band, ("compat", "scale")), ("scale", scale, ("scale",)))
             notes = [
                 f"The {what} is {show(x)}." for what, x, users in values if x and name in users
             ]
-            if owed.guards:
+            if required.guards:
                 notes.append("It takes the obligation `defined` for granted.")
-            notes += [f"It speaks only of states with {text}." for text in model.assumption_texts]
-            whole = ExportedGoal(name, name, owed.goals, tuple(notes), bool(owed.guards))
+            notes += [f"It assumes {text}." for text in model.assumption_texts]
+            whole = ExportedGoal(name, name, required.goals, tuple(notes), bool(required.guards))
             yield from self._parts(whole, model)
 
     def _parts(self, whole: ExportedGoal, model: Model) -> list[ExportedGoal]:
@@ -114,8 +114,11 @@ class Compiler:
             return [replace(proved[0], name=whole.name)]
         notes = [f"clbf has proved the part `{part.name}`, which is left out." for part in proved]
         notes += [f"{warning}."] * bool(warning)
-        owed = tuple(goals) or (_constant_goal(model, holds=True),)
-        return [replace(whole, goals=owed, notes=(*whole.notes, *notes), warning=warning), *proved]
+        required = tuple(goals) or (_constant_goal(model, holds=True),)
+        return [
+            replace(whole, goals=required, notes=(*whole.notes, *notes), warning=warning),
+            *proved,
+        ]
 
     def _at_witness(self, goal: Goal) -> Goal | None:
         """Some state must violate a negated goal. That a given one does is an ordinary goal."""

@@ -46,8 +46,8 @@ class SolverRecheck:
         for name, finding in findings.items():
             words = {g: e for g in finding.goals if isinstance(e := certificate.goals[g], Solver)}
             if words:
-                owed = obligation(model, name, band, scale)
-                for goal in (*owed.goals, *owed.guards):
+                required = obligation(model, name, band, scale)
+                for goal in (*required.goals, *required.guards):
                     if goal.name in words and goal.name not in answers:
                         answers[goal.name] = self._ask(goal, words[goal.name])
         return answers

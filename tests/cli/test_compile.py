@@ -1,5 +1,6 @@
 """`clbf compile`: what its files say, and that real parsers read them."""
 
+import hashlib
 import io
 import json
 import os
@@ -99,6 +100,54 @@ def test_so_is_each_encoding(spec, encoding, compiled):
     assert_is_standard(text)
     assert ("(forall " in text) == ("(set-logic NRA)" in text) == (encoding == "quantified")
     read_by_cvc5(compiled(path, *options, "--dialect", "cvc5")["compat"])
+
+
+@pytest.mark.parametrize("encoding", ["eliminated", "quantified"])
+@pytest.mark.parametrize(
+    ("spec", "name", "answer"),
+    [
+        ("language/corner", "cbf", "sat"),
+        ("language/fading_brake", "fast", "unsat"),
+        ("loop/worst_inside", "cbf", "sat"),
+        ("constructs/vanishing_inputs", "cbf", "sat"),
+        ("constructs/uncertain_divisor", "defined", "sat"),
+    ],
+)
+def test_so_are_conditions_faces_and_disturbances(spec, name, answer, encoding, compiled):
+    text = compiled(ROOT / f"tests/cases/{spec}.clbf", "--only", name, "--encoding", encoding)[name]
+    assert_is_standard(text)
+    assert z3_answer(text) == answer
+
+
+def test_a_header_names_the_assumptions_and_a_period_gets_no_file(tmp_path):
+    spec = "state x in [-2, 2] assumed\nx' = -x\nassume x >= -1\nbarrier x <= 1\nperiod 0.1"
+    (tmp_path / "s.clbf").write_text(spec)
+    result = run(tmp_path / "s.clbf", "-o", tmp_path / "out")
+    assert result.exit_code == 3
+    assert "`sampled` has no file: no solver is given a held input" in result.stderr
+    assert not [*tmp_path.glob("out/*sampled*")]
+    assert (
+        "It assumes x in [-2, 2].\nIt assumes x >= -1." in (tmp_path / "out/s.cbf.smt2").read_text()
+    )
+
+
+@pytest.mark.parametrize(
+    ("spec", "options", "digest"),
+    [
+        ("toy", "compat", "9ac54df3908a6ab7"),
+        ("toy", "compat --dialect dreal", "99c6b31398e0c377"),
+        ("toy", "cbf --dialect cvc5", "507c4d040a60b49b"),
+        ("oscillator_polytope", "compat --encoding farkas", "d94af19e8285f6d7"),
+        ("oscillator_ball", "compat --encoding reduced", "9ed0c69ab3381785"),
+        ("converter", "compat --encoding quantified", "e98e93c05595086e"),
+        ("arithmetic", "defined", "0733223e0d92e528"),
+    ],
+)
+def test_released_queries_keep_their_bytes(spec, options, digest, compiled):
+    """Certificates record these by their hash."""
+    (text,) = compiled(EXAMPLES / f"{spec}.clbf", "--only", *options.split()).values()
+    query = text[text.index("(declare-fun") :]
+    assert hashlib.sha256(query.encode()).hexdigest()[:16] == digest
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)

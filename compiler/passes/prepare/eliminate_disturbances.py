@@ -21,7 +21,16 @@ from clbf.compiler.ir.query import Variable
 from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.ir.sets import Ball, Factor, InputSet, Interval
 from clbf.compiler.symbolic.calculus import affine_parts, gradient
-from clbf.compiler.symbolic.expr import Expr, call, fold, inner, rebuild, substitute, topological, var
+from clbf.compiler.symbolic.expr import (
+    Expr,
+    call,
+    fold,
+    inner,
+    rebuild,
+    substitute,
+    topological,
+    var,
+)
 from clbf.compiler.symbolic.functions import SELECTIONS
 
 MAX_VERTICES = 16
