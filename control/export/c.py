@@ -97,9 +97,7 @@ def to_c(design: ControllerDesign, origin: str, prefix: str = PREFIX) -> str:
     texts = ["#include <math.h>", *_sizes(design), *_constants(design), *programs]
     definitions = [_definition(text) for text in (*texts, *runtime.strip().split("\n\n"))]
     if design.guard:
-        source = design.guard.c_source().strip()
-        place = [definition.name for definition in definitions].index("guarded")
-        definitions.insert(place, _definition(source)._replace(name=None))
+        definitions.insert(1, Definition(None, set(), design.guard.c_source().strip()))
     body = "\n\n".join(needed(definitions))
     body = re.sub(r"(?m)^((?:static const|enum) .*;\n)\n(?=static const|enum)", r"\1", body)
     return f"{header}\n{body}\n"

@@ -42,8 +42,7 @@ covers, value, barrier = FEEDBACK.covers, FEEDBACK.value, FEEDBACK.barrier
     solver = "one_row" if isinstance(design.feedback.solver, OneRow) else "many_rows"
     definitions = list(_definitions(runtime_source("py", solver), optional=True))
     if design.guard:
-        source = design.guard.python_source().strip()
-        definitions.append(Definition(None, _names(ast.parse(source)), source))
+        definitions.append(Definition(None, set(), design.guard.python_source().strip()))
     body = needed([*definitions, *_definitions(own, optional=False)])
     header = "\n".join(f"# {line}".rstrip() for line in preamble(design, origin, _USAGE))
     return "\n\n\n".join([f"{header}\n\n{_IMPORTS}", *body]) + "\n"

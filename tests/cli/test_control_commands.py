@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from control_cases import EXAMPLES, SPECS, controller
+from control_cases import EXAMPLES, FEATURES, SPECS, controller, result
 
 from clbf.cli import main
 
@@ -120,6 +120,11 @@ def test_export_refuses_what_is_not_verified(arguments, status, tmp_path):
         (["simulate", BALL, "--nominal", "u1=u2"], "cannot depend on the input"),
         (["simulate", BALL, "--gain", "nan"], "positive"),
         (["simulate", BALL, "--runs", 0], "nothing to run"),
+        (["simulate", BALL, "--period", 0], "positive"),
+        (["simulate", BALL, "--disturbance", "worst"], "has a `disturbance`"),
+        (["export", BALL, "-o", "a.c", "--prefix", "2 x"], "start with a letter"),
+        (["export", BALL, "-o", "a.py", "--header", "a.h"], "are for C"),
+        (["export", BALL, "-o", "a.c", "--header", "a.c"], "overwrite the output"),
         (["simulate", CRUISE], "no `barrier`"),
         (["plot", BALL, "-o", "a.jpg"], ".png, .svg or .pdf"),
         (["plot", BALL, "-o", "a.png", "--plane", "x"], "two different states"),
@@ -151,3 +156,48 @@ for arguments in ["--help"], ["verify", {str(BALL)!r}], ["export", {str(BALL)!r}
 assert not {{"matplotlib", "scipy.integrate", "sympy"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+def written(tmp_path, name):
+    (tmp_path / "s.clbf").write_text(FEATURES[name])
+    return "s.clbf"
+
+
+def test_export_warns_of_a_missing_period(tmp_path):
+    assert "add `period T`" in clbf("export", BALL, "-o", "law.c").stderr
+    assert "warning" not in clbf("export", written(tmp_path, "held"), "-o", "law.c").stderr
+
+
+def test_export_writes_a_header_with_the_prefix(tmp_path):
+    done = clbf("export", PENDULUM, "-o", "p.c", "--prefix", "p", "--header", "p.h", "--law", "lqr")
+    law = result("pendulum").controller(law="lqr")
+    assert done.exit_code == 0
+    assert (tmp_path / "p.c").read_text() == law.export("c", prefix="p")
+    assert (tmp_path / "p.h").read_text() == law.header(prefix="p")
+
+
+def test_simulate_takes_the_period_and_the_disturbance(tmp_path):
+    spec = written(tmp_path, "held_target")
+    done = clbf("simulate", spec, "--from", "1", "--csv", "run.csv")
+    assert ("0.05, with the input held" in done.stdout, done.stderr) == (True, "")
+    assert "1 reached" in done.stdout
+    assert set(np.genfromtxt("run.csv", delimiter=",", names=True)["d"]) == {0.1}
+    options = "--period", 0.5, "--disturbance", "d=x/2", "--json"
+    done = clbf("simulate", spec, "--from", "1", *options)
+    assert json.loads(done.stdout)["period"] == 0.5
+    assert "a period of up to 0.05" in done.stderr
+    assert "beyond the spec's bounds" in done.stderr
+
+
+def test_simulate_reports_a_breach_from_outside_c():
+    done = clbf("simulate", EXAMPLES / "toy.clbf", "--from", "0,-2.5", "--duration", 1)
+    assert "the run breaks `safe sin(x1) + cos(x1) + x2 + 1 >= 0` from the start" in done.stdout
+
+
+def test_simulate_says_when_an_assumption_fails(tmp_path):
+    arguments = "simulate", written(tmp_path, "car_ahead"), "--from", "10,8,100"
+    done = clbf(*arguments)
+    assert "the run leaves `lead in [0, 35]` at t = 4\n" in done.stdout
+    assert "no run left C" in done.stdout
+    (run,) = json.loads(clbf(*arguments, "--json").stdout)["runs"]
+    assert run["failed_assumption"] == {"time": pytest.approx(4), "text": "lead in [0, 35]"}

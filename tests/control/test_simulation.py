@@ -2,15 +2,11 @@
 
 import numpy as np
 import pytest
-from control_cases import EXAMPLES, STABILIZED, controller, excess, result
+from control_cases import EXAMPLES, FEATURES, STABILIZED, controller, excess, result, unverified
 
 import clbf
 from clbf.control.numeric_model import NumericModel
 from clbf.control.sampling import sample
-
-
-def unverified(text):
-    return clbf.verify(clbf.loads(text), only=["defined"]).controller(unverified=True)
 
 
 @pytest.mark.parametrize("name", STABILIZED)
@@ -35,7 +31,7 @@ def test_a_run_follows_the_exact_solution():
     assert run.inputs.shape == (len(run.time), 0)
 
 
-@pytest.mark.parametrize("band", [0.0003, 0.0002])
+@pytest.mark.parametrize("band", [2e-4, 1e-7, 1e-30])
 def test_a_run_slides_along_a_very_narrow_band(band):
     text = (EXAMPLES / "toy.clbf").read_text().replace("band 0.5", f"band {band}")
     law = clbf.verify(clbf.loads(text)).controller()
@@ -100,3 +96,115 @@ def test_samples_fill_a_speck_of_a_set_evenly():
 def test_an_empty_set_has_no_samples():
     with pytest.raises(clbf.UsageError, match="no state of C"):
         unverified("state x in [-1, 1]\nx' = 0\nbarrier x^2 <= -1").sample(3)
+
+
+def test_a_thin_band_is_followed_where_v_is_a_multiple_of_h():
+    text = "state x in [-2, 2]\ninput u in [-2, 2]\nx' = x + u\nbarrier 100*x^2 <= 100"
+    law = clbf.verify(clbf.loads(text + "\nlyapunov x^2\nband 1e-9")).controller()
+    assert law.simulate(1).ending == "converged"
+
+
+def test_a_held_input_follows_the_exact_solution():
+    law = unverified("state x in [-9, 9]\ninput u\nx' = x + u\nbarrier x^2 <= 64", rate=100)
+    run = law.simulate(1, duration=1, nominal=lambda t, x: -2 * x, period=0.25)
+    factor = 2 - np.exp(0.25)
+    assert (run.period, run.time.tolist()[-1]) == (0.25, 1)
+    sample, since = np.divmod(run.time[:-1] + 1e-12, 0.25)
+    assert run.inputs[:-1, 0] == pytest.approx(-2 * factor**sample)
+    assert run.states[:-1, 0] == pytest.approx(factor**sample * (2 - np.exp(since)))
+    assert len(run.time) > 16
+
+
+def test_a_stiff_plant_can_be_held():
+    law = unverified("state x in [-2, 2]\ninput u\nx' = 1e7*(u - x)\nbarrier x^2 <= 1", rate=1e9)
+    run = law.simulate(0, duration=0.3, nominal=0.5, period=0.1)
+    assert (run.ending, run.states[-1, 0]) == ("elapsed", pytest.approx(0.5))
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_the_filter_keeps_c_with_every_construct(name):
+    law = controller(name)
+    for start, push in zip(law.sample(4)[::2], (30, -0.3), strict=True):
+        run = law.simulate(start, nominal=[push] * len(law.inputs), duration=2 * law.time_scale)
+        covered = run.time < (run.failed_assumption or [np.inf])[0]
+        assert (run.ending, run.breach) == ("elapsed", None)
+        assert run.barrier[covered].max() <= 1 + 1e-7
+
+
+@pytest.mark.parametrize("law", ["sontag", "lqr"])
+@pytest.mark.parametrize("name", [name for name in FEATURES if "lyapunov" in FEATURES[name]])
+def test_the_law_arrives_with_every_construct(name, law):
+    made = result(name).controller(law=law)
+    run = made.simulate(made.sample(1)[0])
+    assert run.ending == ("reached" if "target" in FEATURES[name] else "converged")
+    assert run.barrier.max() <= 1 + 1e-9
+
+
+def test_a_run_stays_on_a_jump_that_holds_it():
+    law = unverified("state x in [-2, 2]\nx' = 0.5 - sign(x)\nbarrier x^2 <= 1")
+    run = law.simulate(0.5, duration=3)
+    assert run.ending == "elapsed"
+    assert run.states[:, 0] == pytest.approx(np.maximum(0.5 - run.time / 2, 0), abs=1e-5)
+
+
+def test_a_periodic_state_goes_round():
+    run = controller("wheel").simulate([0, 1], nominal=3, duration=20)
+    assert run.ending == "elapsed"
+    assert np.abs(run.states[:, 0]).max() <= np.pi
+    assert (np.diff(run.states[:, 0]) < -5).sum() > 4
+
+
+@pytest.mark.parametrize(
+    ("lines", "rate", "worst"),
+    [
+        ("disturbance d in [-1, 2]", "-d", [-1]),
+        ("disturbance d in [-1, 1]", "1 - (d - 0.37)^2", [0.37]),
+        ("disturbance d, e in ball(5)", "3*d - 4*e", [3, -4]),
+        ("disturbance c, d, e, f, g in [0, 1]", "c - d + e/100 - f + g", [1, 0, 1, 0, 1]),
+    ],
+)
+def test_the_worst_disturbance_is_found(lines, rate, worst):
+    law = unverified(f"state x in [-2, 2] assumed\n{lines}\nx' = {rate}\nbarrier x <= 1")
+    assert law.simulate(0, duration=0.1).disturbances[-1] == pytest.approx(worst, abs=0.01)
+
+
+def test_the_worst_disturbance_acts_through_other_states():
+    # While the car ahead is the faster, its braking has no part in dot(h).
+    run = controller("car_ahead").simulate([10, 30, 50], nominal=0, duration=2)
+    assert (run.disturbances == -2).all()
+
+
+def test_a_disturbance_may_be_random_or_given():
+    law = unverified("state x in [-9, 9]\ndisturbance d in [-1, 1]\nx' = d\nbarrier x^2 <= 1")
+    same, again, other = (
+        law.simulate(0, duration=1, disturbance="random", seed=seed).disturbances
+        for seed in (1, 1, 2)
+    )
+    assert np.array_equal(same, again)
+    assert same[0] != other[0]
+    assert -1 <= same.min() < 0 < same.max() <= 1
+    assert law.simulate(0, duration=2, disturbance=0.25).states[-1] == pytest.approx([0.5])
+    run = law.simulate(0, duration=1, disturbance=lambda t, x: t, period=0.1)
+    assert run.states[-1] == pytest.approx([0.5])
+
+
+@pytest.mark.parametrize(
+    ("lines", "text"), [("[-2, 1] assumed", "x in [-2, 1]"), ("[-2, 2]\nassume x <= 1", "x <= 1")]
+)
+def test_a_run_says_when_it_leaves_an_assumption(lines, text):
+    law = unverified(f"state x in {lines}\nx' = 2\nbarrier x >= -1")
+    for duration, ending in (None, "uncovered"), (0.8, "elapsed"):
+        run = law.simulate(0, duration=duration)
+        assert (run.ending, run.failed_assumption) == (ending, (pytest.approx(0.5), text))
+
+
+@pytest.mark.parametrize("line", ["safe x <= 1.5", "unsafe 1.5 <= x <= 3"])
+@pytest.mark.parametrize(("start", "time"), [(0, 1.5), (1.25, 0.25), (1.75, 0)])
+def test_a_breach_is_reported_from_any_start(line, start, time):
+    law = unverified(f"state x in [-4, 4]\nx' = 1\n{line}\nbarrier x^2 <= 1")
+    assert law.simulate(start, duration=2).breach == (pytest.approx(time, abs=1e-5), line)
+
+
+def test_starts_are_on_the_barrier_and_not_on_an_assumption():
+    law = unverified("state x, y in [-9, 9] assumed\n[x, y]' = [0, 0]\nbarrier x^2 + y^2 >= 1")
+    assert law.barrier(law.sample(20)[::2]) == pytest.approx(1)

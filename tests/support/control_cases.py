@@ -53,30 +53,6 @@ SPECS = {
     """,
 }
 
-
-@cache
-def result(name):
-    problem = clbf.loads(SPECS[name]) if name in SPECS else clbf.load(EXAMPLES / f"{name}.clbf")
-    return clbf.verify(problem)
-
-
-@cache
-def controller(name):
-    return result(name).controller()
-
-
-def plant_with(inputs, equilibrium=""):
-    """A plant that has these `input` lines, for the tests of laws."""
-    text = f"state x in [-1, 1]\n{inputs}\nx' = -x\n{equilibrium}\nbarrier x^2 <= 0.5\nlyapunov x^2"
-    return NumericModel(clbf.loads(text)._model)
-
-
-def excess(model, u):
-    """By how much inputs break the constraints of the spec's own input set."""
-    constraints = Evaluator(model.input_set.constraints, model.inputs)
-    return constraints(np.moveaxis(np.asarray(u), -1, 0)).max(initial=-np.inf)
-
-
 FEATURES = {
     "corner": """
         state x, y in [-2, 2] assumed
@@ -167,5 +143,54 @@ FEATURES = {
         barrier gap - 1.8*v - max(v - lead, 0)^2/1.8 >= 0
         rate 0.5
     """,
+    "held": """
+        state x in [-2, 2]
+        state a in [-pi, pi] periodic
+        input u in [-3, 3]
+        input stuck in [1, 1]
+        disturbance d in [-0.2, 0.2]
+        [x, a]' = [x + u + sin(a)/4 + d, stuck]
+        barrier -1 <= x <= 1
+        period 0.05
+    """,
+    "held_target": """
+        state x in [-2, 2]
+        input u in [-3, 3]
+        disturbance d in [-0.1, 0.1]
+        x' = x + u + d
+        barrier x^2 <= 1
+        lyapunov x^2
+        band 0.1
+        target x^2 <= 0.01
+        period 0.05
+        rate 2
+    """,
 }
 """Each construct that changes a controller."""
+
+
+@cache
+def result(name):
+    text = (SPECS | FEATURES).get(name)
+    return clbf.verify(clbf.loads(text) if text else clbf.load(EXAMPLES / f"{name}.clbf"))
+
+
+def unverified(text, **tuning):
+    return clbf.verify(clbf.loads(text), only=["defined"]).controller(unverified=True, **tuning)
+
+
+@cache
+def controller(name):
+    return result(name).controller()
+
+
+def plant_with(inputs, equilibrium=""):
+    """A plant that has these `input` lines, for the tests of laws."""
+    text = f"state x in [-1, 1]\n{inputs}\nx' = -x\n{equilibrium}\nbarrier x^2 <= 0.5\nlyapunov x^2"
+    return NumericModel(clbf.loads(text)._model)
+
+
+def excess(model, u):
+    """By how much inputs break the constraints of the spec's own input set."""
+    constraints = Evaluator(model.input_set.constraints, model.inputs)
+    return constraints(np.moveaxis(np.asarray(u), -1, 0)).max(initial=-np.inf)
