@@ -59,7 +59,7 @@ class Guard(Protocol):
     def __call__(self, x: Any, wanted: Vector, /) -> Vector | None: ...
 
     def python_source(self) -> str:
-        """Definitions that need nothing of the runtime, of which `guard(x, wanted)` is this function."""
+        """Definitions that use nothing of the runtime. `guard(x, wanted)` is this function."""
 
     def c_source(self) -> str:
         """Likewise `static int guard(const double *x, const double *wanted, double *u)`."""
