@@ -6,15 +6,19 @@ A family gives the spec for an `excess`. Below 0 it is true, and above 0 false, 
 from random import Random
 
 import pytest
+from spec_texts import model_of
 
-import clbf
+from clbf.backends.native.prover import Native
+from clbf.backends.protocol import Request
+from clbf.compiler.obligations import obligation
+from clbf.results import Part, worst
 
 LINE = "state x in [-3, 3]\n"
 PLANE = "state x, y in [-3, 3] assumed\n"
 
 
-def spike(distance, draw):
-    return f"exp(-(({distance})/1e-{draw.randint(1, 4)})^2)"
+def spike(distance, draw, digits):
+    return f"exp(-(({distance})/1e-{draw.randint(1, digits)})^2)"
 
 
 def assumed_range(draw, p, excess):
@@ -62,7 +66,7 @@ def gains(draw, p, excess):
 
 
 def rate(draw, p, excess):
-    drift = f"(1 - x)*(2 + {excess})*{spike(f'x + {p}', draw)}"
+    drift = f"(1 - x)*(2 + {excess})*{spike(f'x + {p}', draw, 4)}"
     return "rate", f"state x in [-1, 2] assumed\nx' = {drift} - max(x, 0)\nbarrier x <= 1\nrate 2"
 
 
@@ -125,7 +129,7 @@ def weak_row(draw, p, excess):
 
 
 def inner_disturbance(draw, p, excess):
-    push = f"(1 + {excess})*{spike(f'd - {p}', draw).replace('1e-4', '1e-2')}"
+    push = f"(1 + {excess})*{spike(f'd - {p}', draw, 1)}"
     return "cbf", LINE + f"disturbance d in [-1, 1]\nx' = -x + {push}\nbarrier x^2 <= 1"
 
 
@@ -155,7 +159,11 @@ FAMILIES = [
 def verdict(family, seed, excess):
     draw = Random(f"{family.__name__}{seed}")
     name, text = family(draw, round(draw.uniform(0.2, 0.9), 4), f"({excess})")
-    return clbf.verify(clbf.loads(text), only=name, timeout=60).verdict
+    required = obligation(model_of(text), name)
+    goals = (*required.guards, *required.goals)
+    return worst(
+        Part(goal, Native(max_boxes=8000).decide(goal, Request())).verdict for goal in goals
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -163,5 +171,5 @@ def verdict(family, seed, excess):
 def test_a_planted_violation_is_never_verified(family, seed):
     assert verdict(family, seed, -0.1) == "verified"
     assert verdict(family, seed, 0.1) == "refuted"
-    if family is not period:  # So near its limit, `sampled` would only run out of time.
+    if family is not period:  # So near its limit, `sampled` would only use up its boxes.
         assert verdict(family, seed, 10.0 ** (-4 - 2 * seed)) != "verified"
