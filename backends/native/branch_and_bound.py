@@ -3,8 +3,10 @@
 import time
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from clbf.backends.evidence import EXCLUDED, Counterexample, Grid
 from clbf.backends.native.arithmetic import kernel, taylor
@@ -21,6 +23,8 @@ from clbf.compiler.symbolic.float_evaluation import Floats
 
 _WORKING_FLOATS = 1_500_000
 """The size of a batch's registers."""
+_MAX_BATCH = 2040
+"""With a power of 2, the rows of an array would compete for the same lines of the cache."""
 _FEW = 384
 """Fewer boxes than this cost about as much as this many, so they are cut more than once."""
 _NARROWEST, _NEAR_ZERO = 2.0**-44, 2.0**-36
@@ -44,6 +48,18 @@ class Subtree:
     """A state in a box that is too small to cut."""
     grid: Grid = ()
     """A finer one, if the cells of the disturbances are what keeps boxes open."""
+
+
+class _Found(NamedTuple):
+    """For each box of a batch."""
+
+    closed: NDArray[np.bool_]
+    inputs: Floats
+    multipliers: Floats
+    worth: Floats
+    """Of a cut across each axis."""
+    points: Floats
+    violation: Floats
 
 
 class BranchAndBound:
@@ -73,7 +89,8 @@ class BranchAndBound:
         )
         self._bare = not any(e.variables for row in normal.rows for e in row)
         """Whether any state that meets the premises is a counterexample."""
-        self.batch = int(np.clip(_WORKING_FLOATS // self._tape.floats_per_box, 8, 2048))
+        self.batch = int(np.clip(_WORKING_FLOATS // self._tape.floats_per_box, 8, _MAX_BATCH))
+        self._whole, self._excluded = kernel.Kernel(self._everything), kernel.Kernel(self._outside)
 
     def state(self, z: Floats) -> Floats:
         return self.hunter.landscape.origin + self.frame.matrix @ z
@@ -86,11 +103,14 @@ class BranchAndBound:
         stack = Boxes(np.arange(len(given), dtype=ID), given.lo, given.hi)
         tried, suspicion = 0, 0.5
         for sweep in range(1, _SWEEPS + 1):
-            stack, batch = stack[: -self.batch], stack[-self.batch :]
-            tried += len(batch)
-            with kernel.compiling(not first or kernel.pays(tried, self._tape.floats_per_box)):
+            ahead = tried + min(len(stack), self.batch)
+            with kernel.compiling(not first or kernel.pays(ahead, self._tape.floats_per_box)):
+                # One kernel needs no memory for the models of a whole batch.
+                size = min(8 * self.batch, _MAX_BATCH) if self._in_one_kernel() else self.batch
+                stack, batch = stack[:-size], stack[-size:]
                 failed, worth, points, violation = self._sweep(forest, batch)
-            last = sweep == _SWEEPS or tried >= _BATCHES * self.batch
+            tried += len(batch)
+            last = sweep == _SWEEPS or tried >= _BATCHES * size
             if len(failed):
                 small = ((failed.hi - failed.lo) / self._units).max(0).min() < 2.0**-12
                 if (small or sweep % 4 == 2) and (grid := self._finer_grid(points, failed)):
@@ -111,41 +131,64 @@ class BranchAndBound:
 
     def _models(self, lo: Floats, hi: Floats) -> Floats:
         cell = np.ones((len(self.grid), lo.shape[1]))
-        return self._tape(np.r_[lo, -cell], np.r_[hi, cell])
+        return self._tape(np.concatenate([lo, -cell]), np.concatenate([hi, cell]))
 
     def _sweep(self, forest: Forest, boxes: Boxes) -> tuple[Boxes, Floats, Floats, float]:
         """Closes what it can. Returns the rest, worst last, with their best cuts and points.
 
         The number is the worst violation at such a point, in units of a row's variation on its box.
         """
-        over, normal, n = self._basis, self.normal, len(boxes.lo)
-        roots = self._models(boxes.lo, boxes.hi)
-        end = len(roots) - self._domain.shape[1]
-        gone = leaves.excluded(over, roots[: len(normal.premises)], self._equalities)
-        states = roots[end:]
-        gone |= (
-            (states[:, taylor.HI] < self._domain[0]) | (states[:, taylor.LO] > self._domain[1])
-        ).any(0)
-        forest.closed.append((boxes.ids[gone], EXCLUDED))
-        boxes = boxes[~gone]
-        if not len(boxes):
-            return boxes, boxes.lo, boxes.lo, 0.0
-        models = self._witnesses.arrange(roots[:end].compress(~gone, axis=2))
-        widths = (boxes.hi - boxes.lo) / self._units * self._relevant
-        attempt, point, violation = self._witnesses.find(models, widths.max(0))
-        closed = attempt.excess < 0
-        witness = (
-            np.moveaxis(a.compress(closed, axis=2), 2, 0)
-            for a in (attempt.inputs[:, : 1 + n], attempt.multipliers[list(normal.row_of)])
+        if self._in_one_kernel():
+            gone, found = self._whole(boxes.lo, boxes.hi)
+            forest.closed.append((boxes.ids[gone], EXCLUDED))
+            closed, left = found.closed & ~gone, ~(found.closed | gone)
+        else:
+            roots = self._models(boxes.lo, boxes.hi)
+            gone = self._excluded(roots[: len(self._equalities)], roots[len(self.normal.roots) :])
+            forest.closed.append((boxes.ids[gone], EXCLUDED))
+            boxes = boxes[~gone]
+            if not len(boxes):
+                return boxes, boxes.lo, boxes.lo, 0.0
+            found = self._attempt(roots.compress(~gone, axis=2), boxes.lo, boxes.hi)
+            closed, left = found.closed, ~found.closed
+        inputs, multipliers = (
+            np.moveaxis(a.compress(closed, axis=2), 2, 0) for a in (found.inputs, found.multipliers)
         )
-        forest.witnessed.append((boxes.ids[closed], next(witness), next(witness)))
-        worth = sensitivity(over, attempt, models, widths)
-        points = (boxes.lo + boxes.hi + point[:n] * (boxes.hi - boxes.lo)) / 2
-        failed = np.nonzero(~closed)[0]
-        violation = np.fmax(violation[failed], -np.inf)
-        order = np.argsort(violation, kind="stable")
-        failed = failed[order]
-        return boxes[failed], worth[:, failed], points[:, failed], violation.max(initial=0)
+        forest.witnessed.append((boxes.ids[closed], inputs, multipliers[:, self.normal.row_of]))
+        (failed,) = np.nonzero(left)
+        violation = np.fmax(found.violation[failed], -np.inf)
+        failed = failed[np.argsort(violation, kind="stable")]
+        worth, points = found.worth[:, failed], found.points[:, failed]
+        return boxes[failed], worth, points, violation.max(initial=0)
+
+    def _in_one_kernel(self) -> bool:
+        """It does every step for every box, but keeps the models in the cache, and their zeros."""
+        return self._tape.traceable and self._witnesses.traceable and kernel.active()
+
+    def _everything(self, lo: Floats, hi: Floats) -> tuple[NDArray[np.bool_], _Found]:
+        roots = self._models(lo, hi)
+        gone = self._outside(roots[: len(self._equalities)], roots[len(self.normal.roots) :])
+        return gone, self._attempt(roots, lo, hi)
+
+    def _outside(self, premises: Floats, states: Floats) -> NDArray[np.bool_]:
+        lo, hi = self._domain
+        beyond: NDArray[np.bool_] = np.any(
+            (states[:, taylor.HI] < lo) | (states[:, taylor.LO] > hi), 0
+        )
+        return leaves.excluded(self._basis, premises, self._equalities) | beyond
+
+    def _attempt(self, roots: Floats, lo: Floats, hi: Floats) -> _Found:
+        models, n = self._witnesses.arrange(roots[: len(self.normal.roots)]), len(lo)
+        widths = (hi - lo) / self._units * self._relevant
+        attempt, point, violation = self._witnesses.find(models, widths.max(0))
+        return _Found(
+            attempt.excess < 0,
+            attempt.inputs[:, : 1 + n],
+            attempt.multipliers,
+            sensitivity(self._basis, attempt, models, widths),
+            (lo + hi + point[:n] * (hi - lo)) / 2,
+            violation,
+        )
 
     def _finer_grid(self, points: Floats, boxes: Boxes) -> Grid:
         """Halves the cells that use up half the margin of a single state, if there are any."""

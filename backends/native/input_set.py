@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clbf.backends.native.arithmetic.intervals import PAD, TINY
+from clbf.backends.native.arithmetic.tracing import pick
 from clbf.backends.native.polytope_vertices import outline
 from clbf.compiler.ir.sets import Ball, Factor, InputSet, Interval, Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
@@ -107,6 +108,8 @@ class FloatInputSet:
             part = slice(start, start + len(factor.names))
             start = part.stop
             self._add(factor, part)
+        self.vertices = sum(polytope.vertices.size for polytope in self._polytopes)
+        """The floats that `extreme` goes through, beyond one for each input."""
         self.bounded = bool(np.isfinite(self.scale).all())
         self.units = np.where(np.isinf(self.scale), self.units, self.scale)
 
@@ -146,7 +149,7 @@ class FloatInputSet:
                 lengths = np.abs(steps / self.units[part, 0]).max(1)
                 shares = np.minimum(1, reach / (lengths[:, None] + TINY))
             best = ((steps @ q[part]) * shares).argmin(0)
-            u[part] = rest + steps[best].T * shares[best, np.arange(q.shape[1])]
+            u[part] = rest + pick(steps[:, :, None], best) * pick(shares, best)
         return u
 
     def reach(self, drifts: Floats, effects: Floats) -> Floats:

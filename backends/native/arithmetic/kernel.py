@@ -24,7 +24,11 @@ from clbf.backends.native.arithmetic.tracing import Trace, Traced
 T = TypeVar("T")
 _LEAST_BOXES, _LEAST_FLOATS = 1000, 4_000_000
 """NumPy takes about as long for so many boxes as a trace does, and for so many floats as LLVM."""
+_MAX_ROWS = 20_000
+"""With more floats for each box, NumPy is as fast."""
 _wanted: ContextVar[bool] = ContextVar("kernels", default=False)
+_sampling: ContextVar[bool] = ContextVar("sampling", default=False)
+"""While one box goes through NumPy, to show the types of a function's results."""
 
 
 def pays(boxes: int, floats_per_box: int) -> bool:
@@ -60,6 +64,11 @@ def available() -> bool:
         return False
 
 
+def active() -> bool:
+    mode = os.environ.get("CLBF_KERNEL")
+    return (mode == "always" or (_wanted.get() and mode != "never")) and available()
+
+
 class Kernel(Generic[T]):
     """A function of arrays whose last axis is the box's, that treats each box by itself.
 
@@ -73,9 +82,7 @@ class Kernel(Generic[T]):
         """By the shapes of the arguments."""
 
     def __call__(self, *args: NDArray[Any]) -> T:
-        mode = os.environ.get("CLBF_KERNEL")
-        wanted = mode == "always" or (_wanted.get() and mode != "never")
-        if wanted and args[0].shape[-1] and Traced not in map(type, args) and available():
+        if args[0].shape[-1] and Traced not in map(type, args) and not _sampling.get() and active():
             shapes = tuple(arg.shape[:-1] for arg in args)
             if shapes not in self.compiled:
                 self.compiled[shapes] = self._compile(args)
@@ -85,6 +92,8 @@ class Kernel(Generic[T]):
         return self._function(*args)
 
     def _compile(self, args: tuple[NDArray[Any], ...]) -> "_Compiled | None":
+        if sum(arg.size for arg in args) > _MAX_ROWS * args[0].shape[-1]:
+            return None
         try:
             return _Compiled(self._function, args)
         except (TypeError, ValueError, IndexError):  # As NumPy refuses symbols, or we do.
@@ -95,8 +104,11 @@ class _Compiled:
     def __init__(self, function: Callable[..., Any], args: tuple[NDArray[Any], ...]) -> None:
         trace = Trace()
         results = _arrays(trace.run(function, [arg.shape[:-1] for arg in args]))
-        with compiling(False):
-            self._sample = function(*(arg[..., :1] for arg in args))
+        token = _sampling.set(True)
+        try:
+            self._sample = function(*(arg[..., :1].copy() for arg in args))
+        finally:
+            _sampling.reset(token)
         self.code = Code(trace, [x for result in results for x in np.asarray(result).flat])
 
     def __call__(self, *args: NDArray[Any]) -> Any:

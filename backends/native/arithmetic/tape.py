@@ -50,6 +50,7 @@ class Program:
             self._constants = taylor.constants(_bounds(constants), self._basis.terms)
         steps = [_step(stage, register, basis) for stage in stages]
         runs = [list(run) for _, run in groupby(steps, lambda step: step.op == _NETWORK)] or [[]]
+        self.traceable = all(step.op != _NETWORK for step in steps)
         # Each run of steps takes the registers that are needed from there on, and passes them on.
         self._parts: list[Callable[[Floats], Floats]] = []
         wanted = [register[root] for root in roots]
@@ -106,12 +107,12 @@ class Tape:
         self._basis = taylor.basis(len(names))
         self._program = Program(roots, names, self._basis)
         self._origin, self._frame = _bounds(origin)[:, :, None], frame
-        self.floats_per_box = self._program.floats_per_box
+        self.floats_per_box, self.traceable = self._program.floats_per_box, self._program.traceable
         self._kernel = Kernel(self._models)
 
     def __call__(self, lo: Floats, hi: Floats) -> Floats:
         """The models of the roots on boxes whose corners have the shape (states, boxes)."""
-        return self._kernel(lo, hi)
+        return self._kernel(lo, hi) if self.traceable else self._models(lo, hi)
 
     def _models(self, lo: Floats, hi: Floats) -> Floats:
         return self._program(self._states(lo, hi))

@@ -14,6 +14,7 @@ from functools import partial, reduce
 from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 
 class Untraceable(TypeError):
@@ -206,6 +207,9 @@ class Traced(np.ndarray[Any, Any]):
             return all(type(x) is not Value and x for x in self.flat)
         return np.logical_and.reduce(self, axis, **options)
 
+    def nonzero(self) -> NoReturn:
+        raise Untraceable("see `candidates`")
+
     def clip(self, lo: Any, hi: Any) -> Any:  # type: ignore[override]
         return np.clip(self, lo, hi)
 
@@ -227,6 +231,23 @@ def untraced(array: T) -> T:
     if isinstance(array, Traced):
         raise Untraceable("this operation runs in NumPy")
     return array
+
+
+def candidates(mask: Any) -> tuple[NDArray[np.intp], ...]:
+    """As `np.nonzero`, to save work. In a trace it has every place where the mask may be true, so
+    the work must be harmless at the others.
+    """
+    if isinstance(mask, Traced):
+        mask = np.reshape([type(x) is Value or bool(x) for x in mask.flat], mask.shape)
+    return np.nonzero(mask)
+
+
+def pick(choices: NDArray[Any], places: NDArray[Any]) -> Any:
+    """For each box, the entry along the first axis that `places` names."""
+    if Traced in (type(choices), type(places)):
+        return _traced(_take_along_axis(choices, places, 0)[0])
+    boxes = np.arange(len(places)) if choices.shape[-1] > 1 else 0
+    return np.moveaxis(choices[places, ..., boxes], 0, -1)
 
 
 def _traced(result: Any) -> Any:
@@ -272,7 +293,7 @@ def _copyto(out: Any, values: Any, where: Any = True, **_: Any) -> None:
 
 def _take_along_axis(x: Any, places: Any, axis: int) -> Any:
     first, *others = np.split(x, x.shape[axis], axis)
-    first = np.broadcast_to(first, np.broadcast_shapes(first.shape, places.shape))
+    first = np.broadcast_to(first, np.broadcast_shapes(first.shape, places.shape)).copy()
     for i, other in enumerate(others, 1):
         first = np.where(places == i, other, first)
     return first
@@ -305,7 +326,8 @@ _SAFE = frozenset(
         *("concatenate", "stack", "vstack", "split", "repeat", "take", "compress", "copy"),
         *("moveaxis", "swapaxes", "transpose", "reshape", "squeeze", "expand_dims", "shape"),
         *("empty_like", "zeros_like", "ones_like", "full_like", "broadcast_arrays"),
-        *("sum", "max", "min", "any", "all", "argmax", "argmin", "array_split"),
+        *("sum", "max", "min", "any", "all", "argmax", "argmin", "array_split", "tile", "diagonal"),
+        "atleast_2d",
     ]
 )
 """NumPy's own code for these only moves elements, or calls what is traced."""

@@ -1,11 +1,13 @@
 """Chooses an input and multipliers for each box. `leaves` and `FloatInputSet.admits` judge them."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from clbf.backends.native.arithmetic.intervals import TINY
+from clbf.backends.native.arithmetic.kernel import Kernel
 from clbf.backends.native.arithmetic.taylor import (
     CENTRE,
     HI,
@@ -16,12 +18,15 @@ from clbf.backends.native.arithmetic.taylor import (
     TaylorModels,
     size,
 )
-from clbf.backends.native.heuristics.minimax import minimax_among
+from clbf.backends.native.arithmetic.tracing import candidates, pick
+from clbf.backends.native.heuristics.minimax import is_small, minimax_among
 from clbf.backends.native.normal_form import NormalForm
 from clbf.backends.native.rules import leaves
 from clbf.backends.native.rules.exact import exact_rows
 from clbf.compiler.symbolic.float_evaluation import Floats
 
+_STEPS, _SCENARIOS = 3, 4
+"""Of the simplex method for each row, and of the disturbances that an input is chosen against."""
 _EFFORT = 2.0
 """A feedback is strong enough to outweigh the drift this many times, at the edge of its box."""
 _SHARES = np.array([1, 0.7, 0.45, 0.25, 0.12, 0.05, 0.015, 0.004, 0])[:, None, None, None]
@@ -46,7 +51,8 @@ class Attempt:
     def improve(self, other: "Attempt", boxes: NDArray[np.intp]) -> None:
         better = other.excess < self.excess[boxes]
         for name, values in vars(other).items():
-            getattr(self, name)[..., boxes[better]] = values[..., better]
+            own = getattr(self, name)
+            own[..., boxes] = np.where(better, values, own[..., boxes])
 
 
 @dataclass(frozen=True)
@@ -81,6 +87,12 @@ class Witnesses:
         self._equalities = np.array([p.relation == "==" for p in normal.premises], dtype=bool)
         self._exact, self._idle = exact_rows(normal)
         self._surfaces = np.array([*(c.relation == "==" for c in normal.conditions), False])
+        scenarios = min(over.n - self._states + 1, _SCENARIOS)
+        self.traceable = is_small(len(normal.rows) * scenarios, normal.controls, _STEPS)
+        """Whether all of `find` can be one kernel. Otherwise these parts of it are."""
+        self._ruled_out = Kernel(partial(leaves.ruled_out, over, equalities=self._surfaces))
+        self._bound, self._constant = Kernel(self._bounds), Kernel(self._temper)
+        self._moving = Kernel(self._law)
 
     def arrange(self, roots: Floats) -> Models:
         """From the models of the normal form's roots."""
@@ -90,7 +102,7 @@ class Witnesses:
         applies = np.ones((len(rows), roots.shape[2]), dtype=bool)
         if len(conditions):
             conditions = np.concatenate([conditions, np.zeros_like(conditions[:1])])
-            applies &= ~leaves.ruled_out(self._over, conditions, self._surfaces)[self._slots].any(1)
+            applies = ~np.any(self._ruled_out(conditions)[self._slots], 1)
         return Models(premises, conditions[self._slots.T], rows, applies).without(self._exact)
 
     def find(self, models: Models, widths: Floats) -> tuple[Attempt, Floats, Floats]:
@@ -111,7 +123,7 @@ class Witnesses:
         # The input is chosen against ever more disturbances, each the worst for the input so far.
         best, cell = controls.rest, over.n - self._states
         rows = rows[:0] if cell else rows
-        for count in range(1, min(cell + 1, 4) + 1):
+        for count in range(1, min(cell + 1, _SCENARIOS) + 1):
             if cell:
                 rows = np.concatenate([rows, self._at_worst(models.rows, point, best)])
             units, applies = np.tile(own, (count, 1)), np.tile(models.applies, (count, 1))
@@ -119,22 +131,19 @@ class Witnesses:
                 :, None
             ]
             best, weights, violation = minimax_among(
-                scaled[:, 0], scaled[:, 1:], applies, controls, reach, 3
+                scaled[:, 0], scaled[:, 1:], applies, controls, reach, _STEPS
             )
-        inputs = np.zeros((controls.count, 1 + over.n, len(widths)))
-        inputs[:, 0] = self._temper(rows, scaled, units, best) if controls.count else best
+        inputs = np.zeros_like(own, shape=(controls.count, 1 + over.n, len(widths)))
+        inputs[:, 0] = (
+            self._constant(rows[:, :, over.linear], scaled, units, best) if controls.count else best
+        )
         attempt = self._judge(models, inputs, own)
-        failed = np.nonzero((attempt.excess >= 0) & (violation < 0))[0]
+        (failed,) = candidates((attempt.excess >= 0) & (violation < 0))
         if controls.count and len(failed):
-            rows, units, best = rows[..., failed], units[:, failed], best[:, failed]
-            weights = weights[:, failed]
-            inputs = self._feedback(rows, (weights + 0.1) * applies[:, failed] / units, best)
-            if len(rows) > 1:
-                forms = rows[:, :, CENTRE : LINEAR + over.n] / units[:, None, None]
-                tracking = self._tracking(forms, weights, best, point[:, failed], extent[:, failed])
-                inputs = np.where((weights > 0).sum(0) > 1, tracking, inputs)
+            given = rows, units, applies, best, weights, point, extent
+            inputs = self._moving(*(array[..., failed] for array in given))
             attempt.improve(self._judge(models[failed], inputs, own[:, failed]), failed)
-        if self._idle is not None and len(failed := np.nonzero(attempt.excess >= 0)[0]):
+        if self._idle is not None and len(failed := candidates(attempt.excess >= 0)[0]):
             idle, zero = (
                 models[failed].without(self._idle),
                 np.zeros_like(attempt.inputs[..., failed]),
@@ -163,7 +172,7 @@ class Witnesses:
         return fixed
 
     def _representative(self, premises: Floats) -> Floats:
-        point = np.zeros((self._over.n, premises.shape[2]))
+        point = np.zeros_like(premises, shape=(self._over.n, premises.shape[2]))
         for premise, equality in zip(premises, self._equalities, strict=True):
             slope = premise[self._over.linear]
             value = premise[CENTRE] + (slope * point).sum(0)
@@ -171,16 +180,33 @@ class Witnesses:
             point = np.fmax(np.fmin(point - step * slope, 1), -1)
         return point
 
-    def _temper(self, rows: Floats, scaled: Floats, units: Floats, best: Floats) -> Floats:
+    def _temper(self, linear: Floats, scaled: Floats, units: Floats, best: Floats) -> Floats:
         """Draws the input back toward rest, as far as that lowers the rows over the whole box."""
         rest = self._controls.rest
-        linear = rows[:, :, self._over.linear] / units[:, None, None]
-        forms = np.concatenate([scaled[:, :, None], linear], axis=2)
+        forms = np.concatenate([scaled[:, :, None], linear / units[:, None, None]], axis=2)
         base = forms[:, 0] + (forms[:, 1:] * rest[:, None]).sum(1)
         tried = base + _SHARES * (forms[:, 1:] * (best - rest)[:, None]).sum(1)
         bounds = tried[:, :, 0] + np.abs(tried[:, :, 1:]).sum(2)
-        share = _SHARES[bounds.max(1).argmin(0), 0, 0, 0]
+        share = pick(_SHARES[:, 0, 0], bounds.max(1).argmin(0))
         return np.where(share == 1, best, rest + share * (best - rest))
+
+    def _law(
+        self,
+        rows: Floats,
+        units: Floats,
+        applies: NDArray[np.bool_],
+        best: Floats,
+        weights: Floats,
+        point: Floats,
+        extent: Floats,
+    ) -> Floats:
+        """An input that is affine in the state."""
+        inputs = self._feedback(rows, (weights + 0.1) * applies / units, best)
+        if len(rows) == 1:
+            return inputs
+        forms = rows[:, :, CENTRE : LINEAR + self._over.n] / units[:, None, None]
+        tracking = self._tracking(forms, weights, best, point, extent)
+        return np.where((weights > 0).sum(0) > 1, tracking, inputs)
 
     def _feedback(self, rows: Floats, mixture: Floats, best: Floats) -> Floats:
         """u = rest - κ·b, which adds -κ·b² to the mixed row and so helps on both sides of b = 0."""
@@ -212,23 +238,24 @@ class Witnesses:
         drifts = (forms[:, 0, 1:] + (forms[:, 1:, 1:] * best[:, None]).sum(1)) * active
         effects = forms[:, 1:, 0] * room * active
         # Least squares on the rows' slopes, damped where an input has little room.
-        effects = np.moveaxis(np.nan_to_num(effects, posinf=0, neginf=0), 2, 0)
-        gram = effects.swapaxes(1, 2) @ effects
-        gram += np.eye(controls.count) * (0.1 + 1e-9 * gram.max((1, 2), keepdims=True))
-        moves = np.linalg.solve(gram, effects.swapaxes(1, 2) @ np.moveaxis(drifts, 2, 0))
-        slopes = np.moveaxis(moves, 0, 2) * -room[:, None]
+        slopes = _least_squares(np.nan_to_num(effects, posinf=0, neginf=0), drifts) * -room[:, None]
         slopes *= controls.room(best, -(slopes * point).sum(1), slopes)[:, None] * (1 - 2.0**-10)
         slopes = _shorten(slopes, 12)
         return np.concatenate([(best - (slopes * point).sum(1))[:, None], slopes], axis=1)
 
     def _judge(self, models: Models, inputs: Floats, units: Floats) -> Attempt:
-        over, every = self._over, np.arange(inputs.shape[-1])
         inputs[:, 1 + self._states :] = 0  # The input does not know the disturbances.
-        coefficients, remainder, most = leaves.close_loop(over, models.rows, inputs)
-        atoms = [*models.premises[:, None], *models.conditions]
+        return self._bound(models.premises, models.conditions, models.rows, inputs, units)
+
+    def _bounds(
+        self, premises: Floats, conditions: Floats, rows: Floats, inputs: Floats, units: Floats
+    ) -> Attempt:
+        over = self._over
+        coefficients, remainder, most = leaves.close_loop(over, rows, inputs)
+        atoms = [*premises[:, None], *conditions]
         equalities = [*self._equalities[:, None], *self._surfaces[self._slots.T]]
-        multipliers = np.zeros((len(most), len(atoms), len(every)))
-        for i in [*range(len(models.premises), len(atoms)), *range(len(models.premises))]:
+        multipliers = np.zeros_like(most, shape=(len(most), len(atoms), most.shape[1]))
+        for i in [*range(len(premises), len(atoms)), *range(len(premises))]:
             if equalities[i].any() or (atoms[i][:, HI] > 0).any():
                 multipliers[:, i] = self._multiplier(coefficients, atoms[i], equalities[i])
                 coefficients, remainder = leaves.relax(
@@ -238,9 +265,9 @@ class Witnesses:
         closed = (bounds < 0).all(0) & self._controls.admits(inputs)
         scaled = np.where(np.isnan(bounds), np.inf, bounds / units)
         worst = scaled.argmax(0)
-        slopes = _by_axis(over, coefficients[worst, :, every].T)
-        excess = np.where(closed, -1.0, np.maximum(scaled[worst, every], 0))
-        return Attempt(inputs, multipliers, excess, slopes, remainder[worst, every], scaled)
+        slopes = _by_axis(over, pick(coefficients, worst))
+        excess = np.where(closed, -1.0, np.maximum(scaled.max(0), 0))
+        return Attempt(inputs, multipliers, excess, slopes, pick(remainder, worst), scaled)
 
     def _multiplier(
         self, coefficients: Floats, atom: Floats, equality: NDArray[np.bool_]
@@ -264,10 +291,26 @@ class Witnesses:
         return np.where(bounds.min(1) < np.abs(linear).sum(1), _shorten(best, 16), 0)
 
 
+def _least_squares(matrix: Floats, targets: Floats) -> Floats:
+    """Damped, from (rows, unknowns, boxes) and (rows, columns, boxes)."""
+    wide = matrix.shape[0] < matrix.shape[1]  # Then the other Gram matrix is smaller.
+    factor = matrix.swapaxes(0, 1) if wide else matrix
+    gram = (factor[:, :, None] * factor[:, None]).sum(0)
+    gram += np.eye(len(gram))[:, :, None] * (0.1 + 1e-9 * gram.max((0, 1)))
+    right = targets if wide else (matrix[:, :, None] * targets[:, None]).sum(0)
+    system = np.concatenate([gram, right], 1)
+    for i in range(len(gram)):  # Gauss and Jordan; a positive definite matrix needs no pivoting.
+        row = system[i] / system[i, i]
+        system -= system[:, i, None] * row
+        system[i] = row
+    solution = system[:, len(gram) :]
+    return (matrix[:, :, None] * solution[:, None]).sum(0) if wide else solution
+
+
 def _shorten(values: Floats, bits: int) -> Floats:
-    """Drops low bits, which a certificate need not store."""
-    mask = np.int64(-1) << (52 - bits)
-    return (np.ascontiguousarray(values).view(np.int64) & mask).view(np.float64)
+    """Rounds off low bits, which a certificate need not store (Veltkamp's splitting)."""
+    scaled = values * (2.0 ** (52 - bits) + 1)
+    return scaled - (scaled - values)
 
 
 def _by_axis(over: TaylorModels, coefficients: Floats) -> Floats:
@@ -288,8 +331,8 @@ def sensitivity(over: TaylorModels, attempt: Attempt, models: Models, widths: Fl
         return parts
 
     worth = shares(attempt.slopes, attempt.rough)
-    own = models.conditions[:, attempt.bounds.argmax(0), :, np.arange(widths.shape[1])]
-    for premise in (*models.premises, *np.moveaxis(own, 0, 2)):
+    own = pick(models.conditions.swapaxes(0, 1), attempt.bounds.argmax(0))
+    for premise in (*models.premises, *own):
         crossing = (premise[HI] > 0) & (premise[LO] < 0)
         worth += shares(_by_axis(over, premise[CENTRE:]), premise[REMAINDER]) * crossing / 2
     # No axis may starve, or a box would grow thin for ever without getting small.

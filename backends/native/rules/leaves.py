@@ -14,6 +14,7 @@ from clbf.backends.native.arithmetic.taylor import (
     TaylorModels,
     size,
 )
+from clbf.backends.native.arithmetic.tracing import candidates
 from clbf.compiler.symbolic.float_evaluation import Floats
 
 
@@ -21,15 +22,15 @@ def ruled_out(
     over: TaylorModels, atoms: Floats, equalities: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
     """For each atom, p < 0, p ≤ 0 or p = 0, and each box: whether it fails on the whole box."""
-    fails = np.asarray((atoms[:, LO] > 0) | ((atoms[:, HI] < 0) & equalities[:, None]))
+    fails: NDArray[np.bool_] = (atoms[:, LO] > 0) | ((atoms[:, HI] < 0) & equalities[:, None])
     # Only the sign that a quadratic has at the centre can be the sign that it keeps.
     centre = atoms[:, CENTRE]
     hopeful = np.where(equalities[:, None], np.abs(centre), centre) > atoms[:, REMAINDER]
-    which, box = np.nonzero(hopeful & ~fails)
+    which, box = candidates(hopeful & ~fails)
     if len(box):
         models = atoms[which, :, box].T
         most = over.maximum((models[CENTRE:] * -np.sign(models[CENTRE]))[None])[0]
-        fails[which, box] = most + models[REMAINDER] * (1 + PAD) < 0
+        fails[which, box] |= hopeful[which, box] & (most + models[REMAINDER] * (1 + PAD) < 0)
     return fails
 
 
@@ -37,7 +38,8 @@ def excluded(
     over: TaylorModels, premises: Floats, equalities: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
     """Whether some premise fails on the whole box."""
-    return np.asarray(ruled_out(over, premises, equalities).any(0))
+    gone: NDArray[np.bool_] = np.any(ruled_out(over, premises, equalities), 0)
+    return gone
 
 
 def close_loop(over: TaylorModels, rows: Floats, inputs: Floats) -> tuple[Floats, Floats, Floats]:

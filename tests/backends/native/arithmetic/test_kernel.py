@@ -15,8 +15,8 @@ from kernels import compiled
 from spec_texts import ROOT, expression
 
 import clbf
-from clbf.backends.native.arithmetic import kernel, machine, tape, taylor
-from clbf.backends.native.arithmetic.tape import Program, Tape
+from clbf.backends.native.arithmetic import kernel, machine, taylor
+from clbf.backends.native.arithmetic.tape import Tape
 from clbf.compiler.symbolic.expr import ZERO, call, var
 from clbf.compiler.symbolic.functions import FUNCTIONS
 
@@ -154,27 +154,6 @@ def test_every_function_is_compiled(name):
     assert_same_models(compiled(models)(*boxes(0)), models(*boxes(0)))
 
 
-def _composed(over, rule, operands):
-    out = np.empty(operands.shape[1:])
-    over.compose(rule, operands[0], out)
-    return out
-
-
-def test_a_layered_operation_runs_between_two_kernels(monkeypatch):
-    roots = [expression(text) for text in ("x*exp(x*y + exp(y)) + sin(x)", "x*y", "2", "y")]
-    expected = Tape(roots, "xy", [ZERO, ZERO], np.eye(2))(*boxes(1))
-    monkeypatch.setitem(
-        tape.LAYERED, "exp", lambda _, over: partial(_composed, over, tape.RULES["exp"])
-    )
-    program = Program(roots, "xy", taylor.basis(2))
-    with kernel.compiling():
-        found = program(Tape([var("x"), var("y")], "xy", [ZERO, ZERO], np.eye(2))(*boxes(1)))
-    assert_same_models(found, expected)
-    kernels = [part for part in program._parts if isinstance(part, kernel.Kernel)]
-    assert len(kernels) >= 2
-    assert all(all(part.compiled.values()) and part.compiled for part in kernels)
-
-
 def test_compiled_code_can_be_sent_away_and_run_by_many_threads():
     models = Tape([expression("sin(x*y)/(2 + exp(x))")], "xy", [ZERO, ZERO], np.eye(2))
 
@@ -188,19 +167,29 @@ def test_compiled_code_can_be_sent_away_and_run_by_many_threads():
     np.testing.assert_array_equal(list(found), expected)
 
 
-def test_a_large_proof_is_compiled_and_replays(monkeypatch, tmp_path):
-    made, compile_ = [], kernel.Kernel._compile
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "examples/toy.clbf",
+        "examples/oscillator_ball.clbf",
+        "examples/oscillator_polytope.clbf",
+        "examples/oscillator_free.clbf",
+        "tests/cases/language/saturated.clbf",
+        "tests/cases/loop/uncertain_mass.clbf",
+    ],
+)
+def test_a_search_is_compiled_and_its_proof_replays(spec, monkeypatch, tmp_path):
+    """A heuristic that can no longer be traced would otherwise only be slow."""
     monkeypatch.setattr(
-        kernel.Kernel, "_compile", lambda *args: made.append(compile_(*args)) or made[-1]
+        kernel.Kernel, "_compile", lambda self, args: kernel._Compiled(self._function, args)
     )
-    monkeypatch.setenv("CLBF_KERNEL", "always")
-    problem = clbf.load(ROOT / "examples" / "toy.clbf")
-    result = clbf.verify(problem)
+    problem = clbf.load(ROOT / spec)
+    with monkeypatch.context() as patch:
+        patch.setenv("CLBF_KERNEL", "always")
+        result = clbf.verify(problem)
     result.write_certificate(tmp_path / "proof")
     assert result.verdict == "verified"
     assert clbf.check(problem, tmp_path / "proof")
-    assert made
-    assert all(made)
 
 
 SCRIPT = """
