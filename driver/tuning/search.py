@@ -87,7 +87,8 @@ class Search:
         sizes = [start * 2.0 ** (side * k) for k in powers for side in (-1, 1)]
         near = [start * (1 + side * k) for k in (0.1, 0.04) for side in (-1, 1)]
         turned = [-start * 2.0**k for k in (0, -2, 2, -5, 5)]
-        others = (short(p, 3) for p in (*sizes, *near, 0, *turned))
+        usual = [side * size for size in (1, 3, 0.3, 10, 0.1, 100, 0.01) for side in (1, -1)]
+        others = (short(p, 3) for p in (*sizes, *near, 0, *turned, *usual))
         return self._promising([self._start, *others], 8)
 
     def _grid(self) -> list[Fraction]:

@@ -11,7 +11,7 @@ from clbf.backends.executors import Executor
 from clbf.backends.protocol import Outcome, Verdict
 from clbf.compiler.frontend.elaborate_statements import build_model
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.goal import Goal
+from clbf.compiler.ir.goal import Goal, Obligation
 from clbf.compiler.symbolic.ball_arithmetic import approximate
 from clbf.compiler.symbolic.printing import number
 from clbf.errors import UsageError
@@ -22,6 +22,7 @@ from clbf.open_executor import open_executor
 from clbf.problem import Problem
 from clbf.tuning.screening import Screen
 from clbf.tuning.search import Search, Trial, short
+from clbf.verification.band_and_scale import Choice
 from clbf.verification.run import Progress, Verification
 from clbf.verification.settings import Settings
 
@@ -178,6 +179,7 @@ class Tuner:
             self._ends = lo, hi
         self._model_at = lru_cache(maxsize=64)(self._build)
         self._outcomes: dict[Goal, Outcome] = {}
+        self._choices: dict[Obligation, Choice] = {}
         self._suspects: list[str] = []
         self._attempts: list[Attempt] = []
 
@@ -230,7 +232,7 @@ class Tuner:
     ) -> tuple[Trial, str]:
         if isinstance(model := self._model_at(position), SpecError):
             return Trial("error", self._is_invalid, True), model.diagnostics[0].message
-        run = Verification(model, self._settings, executor, progress, self._outcomes)
+        run = Verification(model, self._settings, executor, progress, self._outcomes, self._choices)
         if not (failure := run.first_failure(self._suspects)):
             return Trial(Verdict.VERIFIED.value), ""
         self._suspects.insert(0, failure.name)

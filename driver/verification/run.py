@@ -1,7 +1,7 @@
 """Decides the obligations of a problem."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
@@ -26,7 +26,7 @@ from clbf.verification.settings import Settings
 Progress = Callable[[str, int, float], None]
 """Is told the obligation, the boxes tried, and the share of the region that is proved."""
 _NEED_THE_BAND = (GoalKind.COMPAT, GoalKind.SCALE, GoalKind.DEFINED)
-_BRIEF_BOXES, _BRIEF_SECONDS = 3000, 3.0
+_BRIEF_BOXES, _BRIEF_SECONDS = 10_000, 3.0
 """The effort for a goal that is undefined somewhere, and so can only be refuted."""
 
 
@@ -40,14 +40,18 @@ class Verification:
         executor: Executor,
         progress: Progress | None = None,
         outcomes: dict[Goal, Outcome] | None = None,
+        choices: dict[Obligation, Choice] | None = None,
     ) -> None:
-        """`outcomes` holds the goals that are decided, and may be shared with other runs."""
+        """Runs may share the goals that are decided, and the bands and α that are chosen."""
         self._model, self._settings = model, settings
         self._executor, self._progress = executor, progress
         self._names, self._kinds = settings.selection(model), obligation_kinds(model)
         self._backend = settings.open_backend()
         self._outcomes = {} if outcomes is None else outcomes
+        self._choices = {} if choices is None else choices
         self._band = self._scale = Choice(None)
+        self._is_undefined = False
+        """Whether some guard has been refuted."""
 
     def run(self) -> Findings:
         model, names = self._model, self._names
@@ -90,11 +94,12 @@ class Verification:
         if model.lyapunov and not self._band_in_use():
             # Half the time is kept for deciding the obligation itself.
             request = self._request(user, self._settings.timeout / 2)
-            guards = obligation(model, GoalKind.COMPAT, const(FALLBACK_BAND)).guards
-            if _any_refuted(self._guards([on_boundary(g) or g for g in guards], request)):
-                self._band = Choice(FALLBACK_BAND)
-            else:
-                self._band = choose_band(model, request)
+            compat = obligation(model, GoalKind.COMPAT, const(FALLBACK_BAND))
+            if self._are_lost(self._guards([on_boundary(g) or g for g in compat.guards], request)):
+                self._choices[compat] = Choice(FALLBACK_BAND)
+            elif compat not in self._choices:
+                self._choices[compat] = choose_band(model, request)
+            self._band = self._choices[compat]
             self._adopt(self._band)
         return time.monotonic() - start
 
@@ -136,9 +141,11 @@ class Verification:
         guards = self._guards(required.guards, half)
         if kind == GoalKind.SCALE:
             assert band
-            if _any_refuted(guards):
+            if self._are_lost(guards):
                 return self._conclude(required, [], guards, time.monotonic() - start)
-            self._scale = choose_scale(self._model, band, request)
+            if required not in self._choices:
+                self._choices[required] = choose_scale(self._model, band, request)
+            self._scale = self._choices[required]
             self._adopt(self._scale)
             if self._scale.value is None:
                 seconds = time.monotonic() - start
@@ -149,7 +156,7 @@ class Verification:
         if kind == GoalKind.DEFINED:
             parts = self._guards(required.goals, request)
         else:
-            parts = self._decide(required.goals, request, brief=_any_refuted(guards))
+            parts = self._decide(required.goals, request, brief=self._are_lost(guards))
         return self._conclude(required, parts, guards, time.monotonic() - start)
 
     def _guards(self, goals: Sequence[Goal], request: Request) -> list[Part]:
@@ -157,9 +164,14 @@ class Verification:
         known = [Part(g, self._outcomes[g]) for g in goals if g in self._outcomes]
         known = [part for part in known if not part.goal.in_band]
         failed = [part for part in known if part.verdict == Verdict.REFUTED]
-        if failed:
-            return [failed[0], *(part for part in known if part.verdict == Verdict.VERIFIED)]
-        return self._decide(goals, request)
+        proved = [part for part in known if part.verdict == Verdict.VERIFIED]
+        parts = [failed[0], *proved] if failed else self._decide(goals, request, self._is_undefined)
+        self._is_undefined |= any(part.verdict == Verdict.REFUTED for part in parts)
+        return parts
+
+    def _are_lost(self, guards: Sequence[Part]) -> bool:
+        """Whether the spec is undefined somewhere, and these guards are not all proved."""
+        return self._is_undefined and _first_unmet(guards) is not None
 
     def _decide(self, goals: Sequence[Goal], request: Request, brief: bool = False) -> list[Part]:
         """Up to the first that fails. A hard goal leaves some time for those after it."""
@@ -180,9 +192,12 @@ class Verification:
     def _briefly(self, goal: Goal, request: Request) -> Part:
         goal = (on_boundary(goal) if self._band.value else None) or goal
         soon = replace(request, deadline=min(request.deadline, time.monotonic() + _BRIEF_SECONDS))
-        if self._settings.starts_native:
-            return Part(goal, Native(max_boxes=_BRIEF_BOXES).decide(goal, soon))
-        return self._part(goal, soon)
+        if not self._settings.starts_native:
+            return self._part(goal, soon)
+        outcome = Native(max_boxes=_BRIEF_BOXES).decide(goal, soon)
+        if outcome.verdict != Verdict.UNKNOWN:
+            self._outcomes[goal] = outcome
+        return Part(goal, outcome)
 
     def _part(self, goal: Goal, request: Request) -> Part:
         if goal not in self._outcomes:
@@ -252,10 +267,6 @@ class Verification:
         if any(part.verdict == Verdict.REFUTED for part in result._parts):
             return result  # What is wrong is known, and the reason names it.
         return replace(result, hints=advice.after_unknown(culprit, self._settings))
-
-
-def _any_refuted(parts: Iterable[Part]) -> bool:
-    return any(part.verdict == Verdict.REFUTED for part in parts)
 
 
 def _first_unmet(parts: Sequence[Part]) -> Part | None:

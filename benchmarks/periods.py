@@ -1,0 +1,36 @@
+"""The longest period of each example, or of those that are named, by `clbf.tune`."""
+
+import re
+import sys
+import time
+from pathlib import Path
+
+import clbf
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def with_a_clock(path: Path) -> clbf.Problem | None:
+    """The example with `period clock` in place of its own, if it has a barrier and verifies."""
+    text = path.read_text("utf-8")
+    if not re.search(r"^barrier ", text, re.MULTILINE) or re.search(r"# expect: .*refuted", text):
+        return None
+    text = re.sub(r"^(period|let clock) .*\n", "", text, flags=re.MULTILINE)
+    return clbf.loads(f"{text}let clock = 0.01\nperiod clock\n", path.name)
+
+
+def main(names: list[str]) -> None:
+    print("| Example | Longest period | Limit | Its verdict | Values tried | CPU seconds |")
+    print("| --- | --- | --- | --- | --- | --- |")
+    for path in sorted(EXAMPLES.glob("*.clbf")):
+        if (path.stem in names or not names) and (problem := with_a_clock(path)):
+            start = time.process_time()
+            found = clbf.tune(problem, maximize="clock")
+            cells = (path.stem, found.value, found.limit, found.limit_verdict, len(found.attempts))
+            print(
+                f"| {' | '.join(map(str, cells))} | {time.process_time() - start:.0f} |", flush=True
+            )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
