@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 import numpy as np
 
+from clbf.atomic_write import require_writable
 from clbf.cli import options
 from clbf.cli.expression_options import coordinates, formulas
 from clbf.cli.terminal import StatusLine
@@ -125,6 +126,7 @@ class Job:
     def protect_spec(self, output: str) -> None:
         if Path(output).exists() and Path(output).samefile(self._spec):
             raise UsageError("the output would overwrite the spec; name another file")
+        require_writable(output)
 
     def verify(self) -> Findings:
         with open_executor(self._jobs, None) as executor, StatusLine() as status:

@@ -86,7 +86,7 @@ class _Commands(click.Group):
             return super().make_context(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _exit_statuses(), memory.no_exit_from_libraries():
+        with _exit_statuses(), memory.no_exit_from_libraries(), memory.no_endless_allocation():
             return super().invoke(ctx)
 
 

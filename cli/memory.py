@@ -1,6 +1,7 @@
 """Running out of memory, in the many forms that it takes."""
 
 import errno
+import mmap
 import os
 import sys
 from collections.abc import Iterator
@@ -15,6 +16,9 @@ _SIGNS = (
     "can't start new thread",
     "bad_alloc",
 )
+_BLAS_USERS = ("scipy.linalg", "scipy.special")
+_BLAS_ROOM = 176 << 20
+"""For those modules, the library and the buffers of its first calls."""
 _ABORTED = (
     b"error: out of memory, most likely: a numerical library such as OpenBLAS ended the process. "
     b"This is not a verdict.\n"
@@ -31,6 +35,24 @@ def ran_out(failure: BaseException | None) -> bool:
             return True
         failure = failure.__cause__ or failure.__context__
     return False
+
+
+class _RoomCheck:
+    """A finder that finds nothing. It raises `OSError` if there is no room for SciPy's BLAS."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name in _BLAS_USERS and not any(user in sys.modules for user in _BLAS_USERS):
+            mmap.mmap(-1, _BLAS_ROOM).close()
+
+
+@contextmanager
+def no_endless_allocation() -> Iterator[None]:
+    """The OpenBLAS that SciPy brings asks for its buffer again and again, deaf even to Ctrl-C."""
+    sys.meta_path.insert(0, check := _RoomCheck())
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(check)
 
 
 @contextmanager

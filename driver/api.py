@@ -171,7 +171,7 @@ def verify(
     timeout : float, optional
         Seconds for each obligation.
     jobs : int, optional
-        The processes that share the work. A script then needs `if __name__ == "__main__":`.
+        The processes that share the work. A script needs no `__main__` guard.
     scheduler : str, optional
         The address of a Dask cluster, to share the work instead.
 

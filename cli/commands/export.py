@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from clbf.atomic_write import is_stream, require_writable, write_whole
+from clbf.atomic_write import is_stream, write_whole
 from clbf.cli.controller_options import Job, job_options
 from clbf.cli.terminal import EXIT_STATUS, paint
 from clbf.control.export.c import check_prefix
@@ -51,7 +51,6 @@ def command(
     paths = [output] if header is None else [header, output]
     for path in paths:
         job.protect_spec(path)
-        require_writable(path)
     require_barrier(job.model)
     result = job.verify()
     if reason := shortfall(result):

@@ -24,7 +24,8 @@ glibc = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs Linu
 
 
 def python(*words):
-    return subprocess.run([sys.executable, "-c", *words], capture_output=True, text=True)
+    command = [sys.executable, "-c", *words]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300)
 
 
 @glibc
@@ -33,6 +34,13 @@ def test_a_real_shortage_is_named(megabytes):
     done = python(CAPPED, megabytes, "verify", TOY)
     assert done.returncode == 70, done.stderr
     assert "error: out of memory" in done.stderr
+
+
+@glibc
+def test_scipys_blas_is_not_loaded_where_it_would_wait_for_memory_for_ever():
+    capped = CAPPED.replace("size = ", "import numpy; numpy.linalg.inv(numpy.eye(99))\nsize = ")
+    done = python(capped, "64", "verify", str(ROOT / "examples/pendulum.clbf"))
+    assert (done.returncode, done.stderr) == (70, "error: out of memory; this is not a verdict\n")
 
 
 @glibc
