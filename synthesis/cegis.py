@@ -10,9 +10,9 @@ from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.problem import Problem, loads
 from clbf.results import Findings
-from clbf.synthesis.emit_spec import completed
-from clbf.synthesis.learner.falsifier import CLF, COMPAT, CONTAINED, POSITIVE
-from clbf.synthesis.learner.sqp import Fitter, Iterate
+from clbf.synthesis.stabilization.emit_spec import completed
+from clbf.synthesis.stabilization.falsifier import CLF, COMPAT, CONTAINED, POSITIVE
+from clbf.synthesis.stabilization.sqp import Fitter, Iterate
 from clbf.synthesis.verifier import Verifier
 from clbf.synthesis.volume import Volume, measure
 

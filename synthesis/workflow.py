@@ -15,14 +15,15 @@ from clbf.grammar.diagnostics import printable
 from clbf.problem import Problem
 from clbf.reporting.text import render
 from clbf.results import Findings
-from clbf.synthesis import DEFAULT_TIMEOUT, preconditions
-from clbf.synthesis.batched_dynamics import Plant
+from clbf.synthesis import DEFAULT_TIMEOUT
+from clbf.synthesis.stabilization import preconditions
+from clbf.synthesis.stabilization.plant import Plant
 from clbf.synthesis.cegis import OBLIGATIONS, Candidate, CegisLoop
-from clbf.synthesis.fit_lyapunov_and_band import Completion
-from clbf.synthesis.grow_set import Search
-from clbf.synthesis.learner.initial_guesses import level_sets
-from clbf.synthesis.learner.sqp import Fitter
-from clbf.synthesis.template import FunctionBasis
+from clbf.synthesis.stabilization.fit_lyapunov_and_band import Completion
+from clbf.synthesis.stabilization.grow_set import Search
+from clbf.synthesis.stabilization.initial_guesses import level_sets
+from clbf.synthesis.stabilization.sqp import Fitter
+from clbf.synthesis.stabilization.template import FunctionBasis
 from clbf.synthesis.verifier import OutOfTime, Verifier
 
 _BOXES_PER_SECOND, _FEWEST_BOXES = 2000, 100_000

@@ -3,11 +3,11 @@
 import numpy as np
 
 import clbf
-from clbf.synthesis.batched_dynamics import Plant
-from clbf.synthesis.grow_set import pruned
-from clbf.synthesis.learner.falsifier import Margins
-from clbf.synthesis.learner.sqp import Fitter
-from clbf.synthesis.template import FunctionBasis, Template
+from clbf.synthesis.stabilization.plant import Plant
+from clbf.synthesis.stabilization.grow_set import pruned
+from clbf.synthesis.stabilization.falsifier import Margins
+from clbf.synthesis.stabilization.sqp import Fitter
+from clbf.synthesis.stabilization.template import FunctionBasis, Template
 
 
 def cuts_left(dynamics, *cuts):
@@ -35,5 +35,5 @@ def test_a_cut_that_bounds_the_set_stays():
 
 
 def test_a_cut_that_only_seems_idle_stays(monkeypatch):
-    monkeypatch.setattr("clbf.synthesis.learner.template_refinements._IDLE", 2)
+    monkeypatch.setattr("clbf.synthesis.stabilization.template_refinements._IDLE", 2)
     assert cuts_left("x^3 - x", [-8.0, 0, 10]) == 1

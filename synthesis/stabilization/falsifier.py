@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from clbf.backends.native.heuristics.minimax import minimax
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.sublevel_set import SublevelSet
-from clbf.synthesis.template import Form, Jet, Template
+from clbf.synthesis.stabilization.sublevel_set import SublevelSet
+from clbf.synthesis.stabilization.template import Form, Jet, Template
 
 COMPAT, CLF, POSITIVE, CONTAINED = range(4)
 _DELTA = 1e-6

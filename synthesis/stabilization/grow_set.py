@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from clbf.synthesis.cegis import Candidate, CegisLoop, counterexamples
-from clbf.synthesis.emit_spec import short
-from clbf.synthesis.learner import template_refinements
-from clbf.synthesis.learner.initial_guesses import Start
-from clbf.synthesis.learner.sqp import Fitter, Iterate
-from clbf.synthesis.template import Template
+from clbf.synthesis.stabilization.emit_spec import short
+from clbf.synthesis.stabilization import template_refinements
+from clbf.synthesis.stabilization.initial_guesses import Start
+from clbf.synthesis.stabilization.sqp import Fitter, Iterate
+from clbf.synthesis.stabilization.template import Template
 
 _BAND, _WIDE = 0.1, 0.3
 """The band that is fitted for: this share of the depth at the equilibrium, up to this width."""

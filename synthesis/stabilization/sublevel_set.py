@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.template import Template
+from clbf.synthesis.stabilization.template import Template
 
 _NEAR = np.linspace(0, 2.1, 15)
 """Where a ray is tested, in units of the frame. A few more places follow up to the domain's end."""

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.learner.falsifier import CONTAINED, Falsifier, Margins, Samples
-from clbf.synthesis.learner.qp_subproblem import Linearization
-from clbf.synthesis.sublevel_set import SublevelSet, cast_rays, directions
-from clbf.synthesis.template import Template
+from clbf.synthesis.stabilization.falsifier import CONTAINED, Falsifier, Margins, Samples
+from clbf.synthesis.stabilization.linearization import Linearization
+from clbf.synthesis.stabilization.sublevel_set import SublevelSet, cast_rays, directions
+from clbf.synthesis.stabilization.template import Template
 
 _LONGEST, _NEAR = 0.12, 0.01
 """Steps, as shares of the size of C by which its boundary moves on average."""

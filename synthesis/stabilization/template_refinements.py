@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.learner.falsifier import COMPAT
-from clbf.synthesis.learner.sqp import Iterate
-from clbf.synthesis.template import Form, FunctionBasis, Template
+from clbf.synthesis.stabilization.falsifier import COMPAT
+from clbf.synthesis.stabilization.sqp import Iterate
+from clbf.synthesis.stabilization.template import Form, FunctionBasis, Template
 
 _MOST_CUTS = 12
 _MOST_MONOMIALS = 70

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from clbf.synthesis.cegis import Candidate, CegisLoop
-from clbf.synthesis.emit_spec import short
-from clbf.synthesis.learner import template_refinements
-from clbf.synthesis.learner.falsifier import Margins
-from clbf.synthesis.learner.initial_guesses import MARGIN, Start
-from clbf.synthesis.learner.sqp import WIDEST, Fitter, Iterate
-from clbf.synthesis.template import Form, FunctionBasis, Template
+from clbf.synthesis.stabilization.emit_spec import short
+from clbf.synthesis.stabilization import template_refinements
+from clbf.synthesis.stabilization.falsifier import Margins
+from clbf.synthesis.stabilization.initial_guesses import MARGIN, Start
+from clbf.synthesis.stabilization.sqp import WIDEST, Fitter, Iterate
+from clbf.synthesis.stabilization.template import Form, FunctionBasis, Template
 
 _EASES = (1, 0.1, 0.01)
 """The shares of the usual margin and band that are tried."""

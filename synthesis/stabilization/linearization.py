@@ -1,36 +1,25 @@
 """One step of the fit: the volume and the samples' peaks, linearized in the parameters."""
 
 import numpy as np
-from scipy.optimize import nnls
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.learner.falsifier import Falsifier, Margins, Samples
-from clbf.synthesis.sublevel_set import SublevelSet
-from clbf.synthesis.template import Form, Jet, Template
-
-_SOFTNESS = 1e-4
-"""Constraints are penalties of this compliance, so that a step exists even where they conflict."""
-_FAR = 0.25
+from clbf.synthesis.qp_subproblem import Subproblem
+from clbf.synthesis.stabilization.falsifier import Falsifier, Margins, Samples
+from clbf.synthesis.stabilization.sublevel_set import SublevelSet
+from clbf.synthesis.stabilization.template import Form, Jet, Template
 
 
-class Linearization:
+class Linearization(Subproblem):
     """Works in coordinates where a unit step reshapes C and V by about their own size."""
 
     def __init__(
         self, template: Template, margins: Margins, region: SublevelSet, samples: Samples
     ) -> None:
         falsifier = Falsifier(template, region, margins)
-        self._metric = _metric(template, region, falsifier.v_unit)
-        units = np.sqrt(np.diag(self._metric)) + 1e-150
-        values, vectors = np.linalg.eigh(self._metric / np.outer(units, units))
-        self._whiten = vectors / np.sqrt(np.maximum(values, 1e-9)) / units[:, None]
-
         self._growth, steepening = _shape_slopes(falsifier.rim, region)
         gain = self._growth - margins.steepness_penalty * steepening * (
             template.form is Form.SOFTMAX
         )
-        self._gain = self._whiten.T @ gain
-
         slopes, excess = falsifier.sensitivities(samples), samples.value + margins.margin
         if template.form is Form.SOFTMAX:
             # The band must keep clear of the equilibrium, where no input can lower V.
@@ -38,40 +27,11 @@ class Linearization:
             slopes = np.c_[slopes, centre.by_value(1, 0)]
             slopes[:, -1] += 1.5 * margins.band * template.by_temperature
             excess = np.r_[excess, centre.h + 1.5 * margins.band * template.temperature]
-        slopes = self._whiten.T @ slopes
-        lengths = np.linalg.norm(slopes, axis=0) + 1e-9
-        self._normals, self._excess = slopes / lengths, (excess / lengths).clip(-1, _FAR)
-        self.violation = float(self._excess.max(initial=0))
-        """How long a step the worst sample alone calls for."""
-
-    def pressure(self) -> Floats:
-        """How hard each constraint holds a long step back. The samples come first."""
-        return self._multipliers(_FAR / 2 / (float(np.linalg.norm(self._gain)) + 1e-12))
-
-    def _multipliers(self, step_size: float) -> Floats:
-        """The dual of the step is a problem of non-negative least squares."""
-        count, root = len(self._excess), _SOFTNESS**0.5
-        matrix = np.r_[self._normals, root * np.eye(count)]
-        target = np.r_[step_size * self._gain, self._excess / root]
-        multipliers: Floats = nnls(matrix, target, maxiter=30 * count)[0]
-        return multipliers
-
-    def step(self, step_size: float, radius: float) -> Floats:
-        """The step nearest to step_size·gain that meets the constraints, cut to a radius."""
-        step = step_size * self._gain - self._normals @ self._multipliers(step_size)
-        step *= min(1, radius / (float(np.linalg.norm(step)) + 1e-300))
-        change: Floats = self._whiten @ step
-        return change
+        super().__init__(_metric(template, region, falsifier.v_unit), gain, slopes, excess)
 
     def growth(self, step: Floats) -> float:
         """The share by which a step enlarges C."""
         return float(self._growth @ step)
-
-    def length(self, step: Floats) -> float:
-        return float(np.sqrt(abs(step @ self._metric @ step)))
-
-    def cosine(self, a: Floats, b: Floats) -> float:
-        return float(a @ self._metric @ b) / (self.length(a) * self.length(b) + 1e-300)
 
 
 def _shape_slopes(rim: Jet, region: SublevelSet) -> tuple[Floats, Floats]:

@@ -13,8 +13,8 @@ from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.grammar.diagnostics import Span, SpecError, error
 from clbf.grammar.syntax import INPUT_KINDS, Kind
 from clbf.problem import loads
-from clbf.synthesis.batched_dynamics import Plant
-from clbf.synthesis.emit_spec import with_placeholders
+from clbf.synthesis.stabilization.plant import Plant
+from clbf.synthesis.stabilization.emit_spec import with_placeholders
 
 _NEGLIGIBLE = 1e-9
 """As a share of the fastest rate of the linearization."""

@@ -14,8 +14,8 @@ from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.compiler.symbolic.printing import number
 from clbf.grammar.syntax import Node
 from clbf.grammar.unparse import spec_text
-from clbf.synthesis.bounding_ellipsoid import bounding_ellipsoid
-from clbf.synthesis.template import Form, Template
+from clbf.synthesis.stabilization.bounding_ellipsoid import bounding_ellipsoid
+from clbf.synthesis.stabilization.template import Form, Template
 
 _WIDTH = 100
 _GLUE = "\0"

@@ -7,7 +7,7 @@ states. Without it, a thin and slanted C in four states takes tens of times as m
 import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.template import FunctionBasis
+from clbf.synthesis.stabilization.template import FunctionBasis
 
 _STEEPNESS, _ROOM = 25.0, 1.6
 """The term is steepness·(q - 1), with q ≤ 1/room on C: there its share is below 1e-4."""

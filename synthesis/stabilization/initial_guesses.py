@@ -8,11 +8,11 @@ import numpy as np
 from scipy import linalg
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.batched_dynamics import Plant
-from clbf.synthesis.learner.falsifier import POSITIVE, Margins
-from clbf.synthesis.learner.sqp import Fitter
-from clbf.synthesis.sublevel_set import directions
-from clbf.synthesis.template import FunctionBasis, Template
+from clbf.synthesis.stabilization.plant import Plant
+from clbf.synthesis.stabilization.falsifier import POSITIVE, Margins
+from clbf.synthesis.stabilization.sqp import Fitter
+from clbf.synthesis.stabilization.sublevel_set import directions
+from clbf.synthesis.stabilization.template import FunctionBasis, Template
 
 MARGIN, _STEEPNESS_PENALTY, _DECAY = 0.02, 0.02, 0.1
 _INPUT_COSTS = (1e-2, 1e-1, 1.0, 1e1, 1e2)

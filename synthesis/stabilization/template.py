@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from clbf.compiler.symbolic.calculus import gradient
 from clbf.compiler.symbolic.expr import ONE, ZERO, var
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats
-from clbf.synthesis.batched_dynamics import Plant
+from clbf.synthesis.stabilization.plant import Plant
 
 FIXED = -1
 _UNDEFINED = 1e30

@@ -1,1 +1,0 @@
-"""Fits a candidate to samples. Nothing here proves anything."""

@@ -1,0 +1,52 @@
+"""The quadratic program of one step of sequential quadratic programming (SQP)."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from clbf.compiler.symbolic.float_evaluation import Floats
+
+_SOFTNESS = 1e-4
+"""Constraints are penalties of this compliance, so that a step exists even where they conflict."""
+_FAR = 0.25
+
+
+class Subproblem:
+    """A step s with a large gain·s and excess + s·slopes ≤ 0. Its length is √(s·metric·s)."""
+
+    def __init__(self, metric: Floats, gain: Floats, slopes: Floats, excess: Floats) -> None:
+        self._metric = metric
+        units = np.sqrt(np.diag(metric)) + 1e-150
+        values, vectors = np.linalg.eigh(metric / np.outer(units, units))
+        self._whiten = vectors / np.sqrt(np.maximum(values, 1e-9)) / units[:, None]
+        self._gain, slopes = self._whiten.T @ gain, self._whiten.T @ slopes
+        lengths = np.linalg.norm(slopes, axis=0) + 1e-9
+        self._normals, self._excess = slopes / lengths, (excess / lengths).clip(-1, _FAR)
+        self.violation = float(self._excess.max(initial=0))
+        """How long a step the worst constraint alone calls for."""
+
+    def pressure(self) -> Floats:
+        """How hard each constraint holds a long step back."""
+        return self._multipliers(_FAR / 2 / (float(np.linalg.norm(self._gain)) + 1e-12))
+
+    def _multipliers(self, step_size: float) -> Floats:
+        """The dual of the step is a problem of non-negative least squares."""
+        count, root = len(self._excess), _SOFTNESS**0.5
+        if not count:
+            return np.zeros(0)
+        matrix = np.r_[self._normals, root * np.eye(count)]
+        target = np.r_[step_size * self._gain, self._excess / root]
+        multipliers: Floats = nnls(matrix, target, maxiter=30 * count)[0]
+        return multipliers
+
+    def step(self, step_size: float, radius: float) -> Floats:
+        """The step nearest to step_size·gain that meets the constraints, cut to a radius."""
+        step = step_size * self._gain - self._normals @ self._multipliers(step_size)
+        step *= min(1, radius / (float(np.linalg.norm(step)) + 1e-300))
+        change: Floats = self._whiten @ step
+        return change
+
+    def length(self, step: Floats) -> float:
+        return float(np.sqrt(abs(step @ self._metric @ step)))
+
+    def cosine(self, a: Floats, b: Floats) -> float:
+        return float(a @ self._metric @ b) / (self.length(a) * self.length(b) + 1e-300)

@@ -1,0 +1,1 @@
+"""The search for barriers alone. It needs no rest point."""

@@ -1,0 +1,1 @@
+"""The search for a barrier together with a Lyapunov function, about a rest point."""
