@@ -162,8 +162,10 @@ class Falsifier:
             x[:, live] -= self._units * move / np.maximum(np.linalg.norm(move, axis=0) / 0.5, 1)
         return x
 
-    def touching(self, x: Floats) -> Flags:
-        return np.asarray(self._geometry(self._template.at(x))[0] > -_TOUCHING)
+    def touching(self, x: Floats, distance: float) -> Flags:
+        """For each point, the part whose boundary is nearest, if it is within that distance."""
+        distances = self._geometry(self._template.at(x))[0]
+        return np.asarray((distances == distances.max(0)) & (distances > -distance))
 
     def fresh(self, points: Floats, random: np.random.Generator) -> Samples:
         """From outside C, points fall on its faces and corners. From inside they go to a face."""
@@ -175,8 +177,11 @@ class Falsifier:
         return self.judged(self.projected(points, onto, 6))
 
     def worst(self, samples: Samples, count: int, spacing: float) -> Samples:
-        """The highest, but for those that stand close to a higher one with like multipliers."""
-        order = np.argsort(-samples.value, kind="stable")[: 5 * count]
+        """The highest, but for those that stand close to a higher one with like multipliers.
+
+        Half the places go to the faces and corners in turn, lest one that fails hide the others.
+        """
+        order = np.argsort(-samples.value, kind="stable")
         samples = samples[order[samples.value[order] > -np.inf]]
         place = np.r_[samples.x / self._units, samples.weights / 2]
         place -= place[:, :1]
@@ -186,7 +191,11 @@ class Falsifier:
         for i in np.flatnonzero(close.sum(1) > 1):
             if kept[i]:
                 kept[i + 1 :] &= ~close[i, i + 1 :]
-        return samples[kept][:count]
+        samples = samples[kept]
+        strata = np.unique(self.blame(samples) > 0.01, axis=1, return_inverse=True)[1].ravel()
+        turns = np.tril(strata[:, None] == strata).sum(1)
+        turns[: count // 2] = 0
+        return samples[np.sort(np.argsort(turns, kind="stable")[:count])]
 
     def climb(self, samples: Samples, steps: int) -> Samples:
         for _ in range(steps if len(samples) else 0):
@@ -201,7 +210,7 @@ class Falsifier:
             samples = Samples(x, value, weights, u, size)
         return samples
 
-    def _slopes(self, samples: Samples, size: Floats) -> _Slopes:
+    def _slopes(self, samples: Samples, size: Floats, kept: Flags | bool = False) -> _Slopes:
         n, count = samples.x.shape
         nudges = _DELTA * np.c_[np.zeros(n), np.diag(self._units[:, 0])]
         x = (samples.x[:, None] + nudges[:, :, None]).reshape(n, -1)
@@ -226,14 +235,28 @@ class Falsifier:
         ties[:, 0] -= ties[:, 0] + (ties[:, 1:] * u).sum(1)
         ties *= (samples.weights[sharing] > 1e-6)[:, None] * _TIE / np.sqrt(np.minimum(size, 1))
         u, ascent = self._plant.proximal_input(mixed[0, 1:], np.r_[along, ties], size)
+        u = np.where(kept, samples.u, u)
         return _Slopes(ascent[:n], u, held, pressures(u)[0])
 
+    def runners_up(self, samples: Samples) -> Samples:
+        """The same states and inputs, with the largest row that has no multiplier alone.
+
+        It may be that of a face which lies just behind another, and which one step would bare.
+        """
+        rows = self._rows(samples.x, self._template.at(samples.x))
+        met = np.where(samples.weights > 0, -np.inf, rows[:, 0] + (rows[:, 1:] * samples.u).sum(1))
+        weights = (np.arange(len(met))[:, None] == met.argmax(0)).astype(float)
+        return Samples(samples.x, met.max(0), weights, samples.u, 0 * samples.step_size)
+
     def sensitivities(self, samples: Samples) -> Floats:
-        """How the height of each sample's peak depends on the parameters: (parameters, samples)."""
+        """How the height of each sample's peak depends on the parameters: (parameters, samples).
+
+        A sample whose step size is 0 keeps its input.
+        """
         template, scales, x = self._template, self._scales, samples.x
         if not (template.columns and len(samples)):
             return np.zeros((template.freedom, len(samples)))
-        slopes = self._slopes(samples, (4 * samples.step_size).clip(2e-3, 0.1))
+        slopes = self._slopes(samples, (4 * samples.step_size).clip(5e-3, 0.05), samples.step_size == 0)
         jets, monomials = template.at(x), template.monomials.jets(x)
         fields, norms = self._plant.fields(x), self._norms(jets)
         velocities = fields[:, :, 0] + np.einsum("sdup,up->sdp", fields[:, :, 1:], slopes.u)

@@ -22,7 +22,7 @@ from clbf.synthesis.safety.template import Monomial, Polynomial
 from clbf.synthesis.spec_writer import is_writable, rounded
 
 RICHEST = 5
-_MOST_TERMS = (15, 21, 36, 45, 84, 130)
+_MOST_TERMS = (15, 21, 36, 56, 84, 130)
 """For each richness, a bound on the monomials that it adds."""
 
 
@@ -87,7 +87,12 @@ class Features:
             own, limits = self.polynomial(constraint), _MOST_TERMS
             chart, across = self._chart(constraint)
             along = [factor for factor in chart if factor != across]
-            sets = [(along, 2), (along, 4), (chart, 4), (everything, 2), (everything, 4), (everything, 6)]
+            others = [factor for factor in everything if factor != across]
+            sets = [(along, 2), (along, 4)]
+            if across in everything:
+                sets += [(others, 4), (others, 6), (everything, 3), (everything, 4)]
+            else:
+                sets += [(chart, 4), (chart, 6), (everything, 4), (everything, 6)]
         terms = dict.fromkeys(own)
         for (factors, degree), most in list(zip(sets, limits, strict=True))[: richness + 1]:
             terms |= dict.fromkeys(self._powers(factors, degree, most))

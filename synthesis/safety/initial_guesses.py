@@ -1,0 +1,128 @@
+"""Where the search begins: barriers that are fitted to what backup controllers can keep."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.synthesis.safety.backup import Backup, Rollouts, Simulator
+from clbf.synthesis.safety.features import RICHEST
+from clbf.synthesis.safety.geometry import Cloud
+from clbf.synthesis.safety.setting import Setting
+from clbf.synthesis.safety.template import Part, Template
+
+_SCOUTS, _RUNS = 256, 3000
+"""So many runs rank a controller, and so many make the data for a fit."""
+_FINALISTS = 3
+_NEAR = 0.05
+"""Runs count for most that come this near to a constraint, from either side."""
+_FAITHFUL = 0.03
+"""A fit will do if it misjudges no more runs than this share of those that are safe."""
+
+
+@dataclass(frozen=True)
+class Start:
+    name: str
+    template: Template
+    cloud: Cloud
+
+
+class Guesses:
+    def __init__(self, setting: Setting, tick: Callable[[], None]) -> None:
+        self._setting = setting
+        self._simulator = Simulator(setting.walls, setting.scales, setting.allowed, tick)
+        self.escapes = np.zeros(len(setting.constraints))
+        """For each constraint, the share of the best controller's runs that break it first."""
+
+    def __iter__(self) -> Iterator[Start]:
+        """The most promising first."""
+        setting, simulator = self._setting, self._simulator
+        scouts, initial = setting.allowed[:, :_SCOUTS], setting.initial
+        initial = initial[:, :: max(initial.shape[1] // 32, 1)]
+        ranked = []
+        for backup in simulator.backups():
+            runs = simulator.run(backup, np.c_[scouts, initial])
+            kept = (runs.peaks < 0).all(0)
+            merit = kept[: scouts.shape[1]].mean() - (~kept[scouts.shape[1] :]).sum()
+            ranked.append((merit, backup, runs))
+        ranked.sort(key=lambda entry: -entry[0])
+        self.escapes = ranked[0][2].first_broken.mean(1)
+        hopeful = [backup for _, backup, runs in ranked if runs.kept or backup.shape is not None]
+        for backup in hopeful[:_FINALISTS]:
+            yield from self._from_rollouts(backup)
+        yield Start("the constraints", setting.walls, setting.cloud)
+        for _, backup, _ in ranked:
+            yield from self._level_set(backup)
+
+    def _from_rollouts(self, backup: Backup) -> Iterator[Start]:
+        setting, cloud = self._setting, self._setting.cloud
+        for _ in range(3):
+            x = cloud.inside(setting.walls)[:, :_RUNS]
+            runs = self._simulator.run(backup, x)
+            before, cloud = cloud, cloud.fitted(x[:, (runs.peaks < 0).all(0)])
+            if runs.kept > 0.15 or cloud is before:
+                break
+        if runs.kept * x.shape[1] >= 20:
+            walls = np.flatnonzero(runs.first_broken.any(1)).tolist()
+            parts = [self._fit(wall, x, runs) for wall in walls]
+            yield Start(backup.name, setting.template([*parts, *setting.walls.parts]), cloud)
+
+    def _fit(self, wall: int, x: Floats, runs: Rollouts) -> Part:
+        """The plainest barrier that tells the runs which break this constraint from the others."""
+        setting, peaks = self._setting, runs.peaks[wall].clip(-0.5, 0.5)
+        decisive = (np.delete(runs.peaks, wall, 0) < 0).all(0)
+        fits = []
+        for richness in range(RICHEST):
+            part = setting.fitted(wall, richness, {})
+            monomials = setting.template([part]).monomials
+            table = np.nan_to_num(monomials.values(x))[[monomials.index[m] for m in part.coefficients]]
+            weights = _hinge_fit(table, peaks, np.where(decisive, 1, 0.1))
+            wrong = (decisive & ((weights @ table < 0) != (peaks < 0))).mean() / runs.kept
+            terms = dict(zip(part.coefficients, weights.tolist(), strict=True))
+            fits.append((wrong + richness * _FAITHFUL / 2, Part(terms, wall, richness)))
+            if wrong < _FAITHFUL / 2:
+                break
+        return min(fits, key=lambda fit: fit[0])[1]
+
+    def _level_set(self, backup: Backup) -> Iterator[Start]:
+        """An ellipsoid on which a regulator makes its quadratic fall."""
+        setting, plant = self._setting, self._setting.plant
+        if backup.shape is None or backup.centre is None:
+            return
+        centre, frame = backup.centre[:, None], np.linalg.inv(np.linalg.cholesky(backup.shape)).T
+        rays = np.random.default_rng(0).standard_normal((len(centre), 1000))
+        rays = frame @ (rays / np.linalg.norm(rays, axis=0))
+        for radius in np.abs(plant.widths[:, None] / rays).min() * np.geomspace(1.5, 0.003, 40):
+            x, normals = centre + radius * rays, backup.shape @ rays
+            u = plant.saturated(x, backup.offset[:, None] + backup.gain @ x)
+            rows = np.einsum("sp,sdup->dup", normals, plant.fields(x))
+            falls = (rows[:, 0] + (rows[:, 1:] * u).sum(1) < 0).all()
+            if falls and (setting.walls.values(x) < 0).all():
+                part = setting.fitted(None, 0, {})
+                monomials = setting.template([part]).monomials
+                shells = np.linspace(0.3, 1.3, x.shape[1])
+                table = monomials.values(centre + radius * shells * rays)
+                table = table[[monomials.index[m] for m in part.coefficients]]
+                weights = _least_squares(table, shells**2 - 1, np.ones(len(shells)))
+                part = Part(dict(zip(part.coefficients, weights.tolist(), strict=True)), None, 0)
+                template = setting.template([part, *setting.walls.parts])
+                yield Start("an LQR level set", template, setting.cloud.fitted(x))
+                return
+
+
+def _hinge_fit(table: Floats, targets: Floats, relevance: Floats) -> Floats:
+    """Least squares, in which it costs little to be further from 0 than the target is."""
+    weights = emphasis = relevance / (np.abs(targets) + _NEAR) ** 2
+    for _ in range(5):
+        coefficients = _least_squares(table, targets, weights)
+        beyond = (coefficients @ table - targets) * targets > 0
+        weights = emphasis * np.where(beyond, 0.1, 1)
+    return coefficients
+
+
+def _least_squares(table: Floats, targets: Floats, weights: Floats) -> Floats:
+    gram = (table * weights) @ table.T
+    units = np.sqrt(np.diag(gram)) + 1e-150
+    gram = gram / np.outer(units, units) + 1e-7 * np.eye(len(gram))
+    return np.asarray(np.linalg.solve(gram, table @ (weights * targets) / units) / units)

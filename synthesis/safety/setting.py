@@ -1,0 +1,76 @@
+"""What a search for barriers starts from: the plant, its constraints and its initial set."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from clbf.compiler.frontend.model import Model, Region
+from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.synthesis import constraints
+from clbf.synthesis.affine_model import AffineModel
+from clbf.synthesis.constraints import Constraint
+from clbf.synthesis.safety.falsifier import Falsifier
+from clbf.synthesis.safety.features import Features
+from clbf.synthesis.safety.geometry import Cloud
+from clbf.synthesis.safety.scales import Scales
+from clbf.synthesis.safety.template import Part, Polynomial, Template
+
+GAP = 4e-4
+"""C keeps this far from each constraint, in halves of the domain's width."""
+
+
+class Setting:
+    def __init__(self, model: Model, random: np.random.Generator) -> None:
+        self.model, self.plant = model, AffineModel(model)
+        self.cloud = Cloud(self.plant, self.plant.lo, self.plant.hi, random)
+        self.features = Features(self.plant)
+        walls = constraints.faces(model, constraints.walled(model))
+        self.constraints = [*constraints.stated(model), *constraints.avoidances(model), *walls]
+        parts = [Part(self._scaled(c, GAP), i) for i, c in enumerate(self.constraints)]
+        self._assumed = [self._assumption(Constraint(e, "")) for e in constraints.assumptions(model)]
+        self.walls = self.template([*parts, *self._assumed])
+        """The constraints and the assumptions, with nothing to fit."""
+        self.allowed = self.cloud.inside(self.walls)
+        """Points that meet them all."""
+        some = self.allowed if self.allowed.size else self.cloud.points
+        self.scales = Scales(self.plant, some[:, :1024])
+        regions = [self._points_of(region, random) for region in model.initial]
+        self.initial = np.hstack([np.zeros((len(model.states), 0)), *regions])
+        """Points of the initial set, most of them on its boundary."""
+
+    def template(self, parts: list[Part]) -> Template:
+        return Template.of([f.expr for f in self.features.factors], self.model.states, parts)
+
+    def fitted(self, wall: int | None, richness: int, start: Polynomial) -> Part:
+        """A barrier with the monomials of that richness, which is `start` to begin with."""
+        terms = self.features.monomials(None if wall is None else self.constraints[wall], richness)
+        return Part(dict.fromkeys(terms, 0.0) | dict(start), wall, richness)
+
+    def _assumption(self, constraint: Constraint) -> Part:
+        return replace(Part(self._scaled(constraint, 0)), assumed=True)
+
+    def _scaled(self, constraint: Constraint, gap: float) -> Polynomial:
+        """So that near its boundary it is about the distance from there, plus the gap."""
+        polynomial = self.features.polynomial(constraint)
+        jets = self.template([Part(polynomial)]).at(self.cloud.points[:, :2048])
+        lengths = np.linalg.norm(jets.slopes[0] * self.plant.widths[:, None], axis=0)
+        nearest = np.argsort(np.abs(jets.values[0]) / (lengths + 1e-300))[:32]
+        unit = float(np.median(lengths[nearest])) or 1.0
+        return {m: weight / unit + gap * (not m) for m, weight in polynomial.items()}
+
+    def _points_of(self, region: Region, random: np.random.Generator) -> Floats:
+        bounds = [Constraint(term, "") for term in constraints.inequalities(region)]
+        bounds += constraints.faces(self.model, self.model.states)
+        template = self.template([*map(self._assumption, bounds), *self._assumed])
+        falsifier = Falsifier(template, self.scales, self.plant.widths)
+        points = falsifier.projected(self.cloud.scattered(1024), steps=12)
+        points = points[:, (template.values(points) < 1e-4).all(0)]
+        if not points.size:
+            return points
+        # Points from far off gather at the corners. Between them lie the faces and the interior.
+        pairs = points[:, random.integers(points.shape[1], size=(2, 1024))]
+        between = pairs[:, 0] + random.random(1024) * (pairs[:, 1] - pairs[:, 0])
+        points = np.c_[points, falsifier.projected(between, steps=6)]
+        points = points[:, (template.values(points) < 1e-4).all(0)]
+        cells = np.round(points / self.plant.widths[:, None] * 300)
+        return points[:, np.unique(cells, axis=1, return_index=True)[1]]

@@ -1,0 +1,150 @@
+"""Grows C while every sample keeps a margin: sequential quadratic programming on a moving cloud."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.synthesis.qp_subproblem import Subproblem
+from clbf.synthesis.safety.falsifier import Falsifier, Samples
+from clbf.synthesis.safety.geometry import Cloud
+from clbf.synthesis.safety.scales import Scales
+from clbf.synthesis.safety.template import Template
+
+LONGEST, _SHORTEST = 0.03, 0.002
+"""Steps, as the distance by which the faces move, in halves of the width of C's box."""
+VERBOSE=1
+_SOFTNESS = 1e-2
+_CLEARANCE = 0.1
+"""The initial set keeps a distance from each face of this many times the margin."""
+_SLACK = 0.3
+"""A sample whose value is further than this below the margin is forgotten."""
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A template, and what is known of it. It proves nothing."""
+
+    template: Template
+    margin: float
+    cloud: Cloud
+    samples: Samples
+    """Those that have climbed, the worst first."""
+    scatter: Samples
+    """Others from anywhere. A whole face may be at its margin, where it has no peak too."""
+    falsifier: Falsifier
+    exposure: float
+    """How far the initial set reaches beyond its clearance."""
+
+    @property
+    def worst(self) -> float:
+        return float(self.samples.value.max(initial=-np.inf))
+
+    @property
+    def volume(self) -> float:
+        return self.cloud.volume(self.template)
+
+    def holds(self, share: float) -> bool:
+        """Whether that share of the margin is kept."""
+        return self.worst < -share * self.margin and self.exposure < (1 - share) * _CLEARANCE * self.margin
+
+
+class Fitter:
+    def __init__(
+        self, scales: Scales, initial: Floats, random: np.random.Generator, tick: Callable[[], None]
+    ) -> None:
+        """C must hold the `initial` points. `tick` may raise to stop the work."""
+        self._scales, self._random, self._tick = scales, random, tick
+        self.initial = initial
+        self._count = min(30 * len(initial), 150)
+
+    def examine(
+        self, template: Template, margin: float, cloud: Cloud, known: Floats | None = None,
+        sizes: Floats | float = 0.02, effort: int = 1,
+    ) -> Iterate:
+        """Climbs from the `known` states and from the worst of many new ones."""
+        self._tick()
+        template = cloud.normalized(template) if template.columns else template
+        falsifier, count = Falsifier(template, self._scales, cloud.units), self._count * effort
+        fresh = falsifier.fresh(cloud.scattered(8 * count), self._random)
+        climbers = falsifier.worst(fresh, count // 2, 0.2)
+        if known is not None:
+            old = falsifier.judged(falsifier.projected(known, self._near(falsifier, known), 4), sizes)
+            climbers += old[old.value > -np.inf]
+        samples = falsifier.climb(climbers, 1 + 2 * effort)
+        samples = falsifier.worst(samples, self._count, 0.05)
+        samples = samples[samples.value > min(-margin, samples.value.max(initial=0)) - _SLACK]
+        exposure = self._exposures(template, margin, cloud)[0].max(initial=-np.inf)
+        return Iterate(template, margin, cloud, samples, fresh[fresh.value > -np.inf], falsifier, float(exposure))
+
+    def _near(self, falsifier: Falsifier, x: Floats) -> Floats:
+        return falsifier.touching(x, LONGEST if self._scales.plant.rate == np.inf else 0)
+
+    def revise(self, iterate: Iterate, template: Template | None = None, effort: int = 1) -> Iterate:
+        """A new look, at the same template or at one near it."""
+        samples = iterate.samples
+        sizes = np.maximum(samples.step_size, 2e-3)
+        template = template or iterate.template
+        return self.examine(template, iterate.margin, iterate.cloud, samples.x, sizes, effort)
+
+    def _exposures(self, template: Template, margin: float, cloud: Cloud) -> tuple[Floats, Floats]:
+        """How far each initial point is beyond its clearance from each fitted face; the slopes."""
+        count, jets = len(template.columns), template.at(self.initial)
+        lengths = np.linalg.norm(jets.slopes[:count] * cloud.units[:, None], axis=1).clip(0.3, 3)
+        return jets.values[:count] / lengths + _CLEARANCE * margin, lengths
+
+    def _subproblem(self, iterate: Iterate) -> Subproblem:
+        template, cloud = iterate.template, iterate.cloud
+        samples = iterate.samples + iterate.scatter
+        samples = samples[samples.value > -iterate.margin - _SLACK] + (hidden := iterate.falsifier.runners_up(samples))[hidden.value > -1]
+        slopes = iterate.falsifier.sensitivities(samples)
+        moved = np.abs(slopes).max(0, initial=0) > 1e-9
+        blocks, excess = [slopes[:, moved]], [samples.value[moved] + iterate.margin]
+        exposures, lengths = self._exposures(template, iterate.margin, cloud)
+        start = 0
+        for columns, exposure, length in zip(template.columns, exposures, lengths, strict=True):
+            worst = np.argsort(-exposure)[: 128]
+            worst = np.r_[worst[:8], worst[8::8]]
+            block = np.zeros((template.freedom, len(worst)))
+            values = template.monomials.values(self.initial[:, worst])[columns] / length[worst]
+            block[start : (start := start + len(columns))] = values
+            blocks.append(block)
+            excess.append(exposure[worst])
+        gain = cloud.growth(template)
+        return Subproblem(cloud.metric(template), gain, np.hstack(blocks), np.concatenate(excess), _SOFTNESS)
+
+    def grow(self, iterate: Iterate, steps: int, longest: float = LONGEST) -> Iterate:
+        """With ever shorter steps, so that the last ones leave little to restore."""
+        step_size = stride = longest
+        for radius in np.linspace(longest, _SHORTEST, steps) if iterate.template.columns else ():
+            inside = iterate.cloud.inside(iterate.template)
+            if not inside.size:
+                break
+            if (cloud := iterate.cloud.fitted(inside)) is not iterate.cloud:
+                iterate = self.revise(replace(iterate, cloud=cloud))
+            problem = self._subproblem(iterate)
+            repair = problem.step(0, np.inf)
+            stride *= float(np.clip(stride / (problem.length(repair) + 1e-12), 0.7, 1.2))
+            stride = min(max(stride, radius / 5), radius)
+            advance = problem.step(step_size, np.inf) - repair
+            share = stride / (problem.length(advance) + 1e-12)
+            step_size = min(step_size * float(np.clip(share, 0.5, 1.5)), 1.0)
+            step = repair * min(1, LONGEST / (problem.length(repair) + 1e-12)) + advance * min(share, 1)
+            if __debug__ and VERBOSE: print(f"rep {problem.length(repair):.4f} str {stride:.4f} sz {step_size:.3f} n {len(problem._excess)}", end='')
+            iterate = self.revise(iterate, iterate.template.moved(step))
+        return iterate
+
+    def restore_feasibility(self, iterate: Iterate, steps: int = 20) -> Iterate:
+        """Moves the faces as little as it takes to keep most of the margin under a close look."""
+        calm = 0
+        for _ in range(steps):
+            calm = calm + 1 if iterate.holds(0.5) else 0
+            if calm == 3 or not (calm or iterate.template.columns):
+                break
+            if calm:
+                iterate = self.revise(iterate, effort=2)
+            else:
+                step = self._subproblem(iterate).step(0, LONGEST)
+                iterate = self.revise(iterate, iterate.template.moved(step))
+        return iterate
