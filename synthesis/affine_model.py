@@ -9,11 +9,16 @@ from itertools import product
 
 import numpy as np
 
-from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs, half_spaces
+from clbf.backends.native.input_set import (
+    FloatInputSet,
+    eliminate_fixed_inputs,
+    half_spaces,
+    split_moving_faces,
+)
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.sets import Ball, Factor, InputSet, Polyhedron
+from clbf.compiler.ir.sets import Ball, Interval, Polyhedron
 from clbf.compiler.symbolic.calculus import affine_parts, jacobian
-from clbf.compiler.symbolic.expr import Expr, substitute
+from clbf.compiler.symbolic.expr import ZERO, Expr, substitute
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 from clbf.control.float_sets import split_affine
 from clbf.control.numeric_model import NumericModel
@@ -29,7 +34,7 @@ class AffineModel(NumericModel):
         self.lo, self.hi = self.lower[:, None], self.upper[:, None]
         self.widths = (self.upper - self.lower) / 2
         free, fixed = eliminate_fixed_inputs(model.input_set)
-        self.free = InputSet(tuple(map(_without_moving_faces, free.factors)))
+        self.free, moving = split_moving_faces(free)
         """The set of the free inputs, but for the faces that move with the state."""
         resting = dict(zip(model.inputs, model.equilibrium.input, strict=True))
         self.controls = FloatInputSet(self.free, floats([resting[name] for name in free.names]))
@@ -43,7 +48,6 @@ class AffineModel(NumericModel):
         self.rates = substitute(model.dynamics, fixed)
         """The dynamics, in the free inputs."""
         self._field = self._affine(self.rates)
-        moving = [c for c in free.constraints if not c.variables <= {*free.names}]
         self._moving_faces = self._affine(moving)
         self.scenarios = _scenarios(model)
         """Values of the disturbances among which the worst is sought: (disturbances, scenarios)."""
@@ -69,6 +73,8 @@ class AffineModel(NumericModel):
     def fields(self, x: Floats) -> Floats:
         """The field of each scenario: (states, scenarios, 1 + inputs, points)."""
         count = self.scenarios.shape[1]
+        if count == 1:
+            return self.field(x, self.scenarios)[:, None]
         field = self.field(np.tile(x, count), np.repeat(self.scenarios, x.shape[1], axis=1))
         return field.reshape(len(x), -1, count, x.shape[1]).swapaxes(1, 2)
 
@@ -78,6 +84,13 @@ class AffineModel(NumericModel):
         values = self._moving_faces(points)
         width = 1 + self.controls.count
         return values.reshape(len(values) // width, width, x.shape[1])
+
+    def moving_extents(self, x: Floats) -> Floats:
+        """For each input, about how far from 0 those faces lie at these states; else NaN."""
+        faces = self.moving_faces(x)
+        distances = np.abs(faces[:, :1] / faces[:, 1:])
+        usual = np.median(np.where(np.isfinite(distances), distances, 0), axis=2).max(0, initial=0)
+        return np.where(usual > 0, usual, np.nan)
 
     @cached_property
     def _jacobian(self) -> Evaluator:
@@ -125,7 +138,9 @@ class AffineModel(NumericModel):
     def unbounded(self) -> bool:
         return not self.controls.bounded
 
-    def proximal_input(self, effects: Floats, slopes: Floats, size: Floats) -> tuple[Floats, Floats]:
+    def proximal_input(
+        self, effects: Floats, slopes: Floats, size: Floats
+    ) -> tuple[Floats, Floats]:
         """The u that minimizes b·u + size/2·|∇a + ∇b·u|², and the step size·(∇a + ∇b·u).
 
         That is the dual of a proximal step up min over u of a + b·u, which has sharp ridges where
@@ -156,11 +171,10 @@ class AffineModel(NumericModel):
         return u, size * (slopes[:, 0] + (slopes[:, 1:] * u).sum(1))
 
 
-def _without_moving_faces(factor: Factor) -> Factor:
-    if not isinstance(factor, Polyhedron):
-        return factor
-    still = (face for face in factor.constraints if face.variables <= {*factor.names})
-    return Polyhedron(factor.names, tuple(still))
+def disturbance_centre(model: Model) -> dict[str, Expr]:
+    factors = model.disturbances.factors
+    centre = dict.fromkeys(model.disturbances.names, ZERO)
+    return centre | {f.name: (f.lo + f.hi) / 2 for f in factors if isinstance(f, Interval)}
 
 
 def _scenarios(model: Model) -> Floats:

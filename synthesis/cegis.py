@@ -1,24 +1,23 @@
-"""Takes iterates to the prover, mends them at its counterexamples, and keeps what it accepts."""
+"""The prover's side of the counterexample-guided loop: it judges candidates and keeps the best."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from clbf.backends.protocol import Verdict
+from clbf.compiler.frontend.model import Model
+from clbf.compiler.obligations import obligation_names
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.problem import Problem, loads
+from clbf.problem import Problem
 from clbf.results import Findings
-from clbf.synthesis.stabilization.emit_spec import completed
-from clbf.synthesis.stabilization.falsifier import CLF, COMPAT, CONTAINED, POSITIVE
-from clbf.synthesis.stabilization.sqp import Fitter, Iterate
 from clbf.synthesis.verifier import Verifier
 from clbf.synthesis.volume import Volume, measure
 
-OBLIGATIONS = ("defined", "contained", "cbf", "positive", "clf", "compat", "scale")
-_KINDS = {"contained": CONTAINED, "cbf": COMPAT, "positive": POSITIVE, "clf": CLF, "compat": COMPAT}
-_REPAIRS = 5
+_ORDER = ("initial", "contained", "compat", "cbf", "rate", "clf", "positive", "sampled", "scale")
+"""The cheap obligations first, then those that fail most often."""
 _PATIENCE, _BUDGET = 1.5, 2.0
 """Growth ends when failed proofs, or all proofs, have taken so many times the boxes of one."""
 _POINTS = 2**13
@@ -26,54 +25,44 @@ _POINTS = 2**13
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    iterate: Iterate
+    """A complete spec."""
+
     problem: Problem
-    volume: Volume
+    frame: Floats
+    outline: Floats
+    """Points of C that show its extent, and axes along which a box fits them well."""
+
+    @cached_property
+    def volume(self) -> Volume:
+        return self.measured(_POINTS)
 
     @property
-    def band(self) -> float:
-        assert self.problem._model.band
-        return ball_arithmetic.approximate(self.problem._model.band)
+    def band(self) -> float | None:
+        model = self.problem._model
+        return ball_arithmetic.approximate(model.band) if model.band and model.lyapunov else None
 
-    def measured(self, points: int) -> Volume:
-        region = self.iterate.region
-        return measure(self.problem._model, region.frame, region.points, points)
+    def measured(self, points: int, tick: Callable[[], None] = lambda: None) -> Volume:
+        return measure(self.problem._model, self.frame, self.outline, points, tick)
 
 
-def counterexamples(result: Findings) -> list[tuple[int, Floats]]:
-    """The kind of sample that each calls for, and its state."""
-    return [
-        (_KINDS[o.name], np.array([*o.counterexample.state.values()])[:, None])
-        for o in result.obligations
-        if o.counterexample and o.name in _KINDS
-    ]
+def obligations_on_set(model: Model) -> list[str]:
+    """All but the claims, in the order in which they are best tried."""
+    names = set(obligation_names(model)) - {claim.name for claim in model.claims}
+    return [name for name in _ORDER if name in names] + sorted(names.difference(_ORDER))
 
 
 class CegisLoop:
     def __init__(
-        self,
-        verifier: Verifier,
-        fitter: Fitter,
-        boxes: float,
-        report: Callable[[str, Candidate], None],
+        self, verifier: Verifier, boxes: float, report: Callable[[str, Candidate], None]
     ) -> None:
-        self._verifier, self._fitter, self._report = verifier, fitter, report
-        self._boxes = boxes
+        """A goal may take about so many `boxes`."""
+        self.verifier, self._boxes, self._report = verifier, boxes, report
         self._cost = self._wasted = self._spent = 0
         """The boxes that the best took, those of the proofs that failed, and those of all."""
         self.best: Candidate | None = None
         """The prover has verified its text."""
         self.last_result: Findings | None = None
         """What the prover said of the last candidate, unless the proof grew too large."""
-
-    def written(self, iterate: Iterate, precision: float = 1.0) -> Candidate:
-        """With coefficients that are rounded to a small part of the margin."""
-        region, tolerance = iterate.region, iterate.margins.margin / 30 * precision
-        text = completed(iterate.template, iterate.band, region.points, tolerance)
-        problem = loads(text, iterate.template.basis.plant.model.spec.source.name)
-        return Candidate(
-            iterate, problem, measure(problem._model, region.frame, region.points, _POINTS)
-        )
 
     @property
     def exhausted(self) -> bool:
@@ -83,6 +72,27 @@ class CegisLoop:
     def strained(self) -> bool:
         """Whether the proof of the best leaves little room for a harder one."""
         return self._cost > self._boxes / 4
+
+    @property
+    def counterexample(self) -> tuple[str, Floats] | None:
+        """The obligation that the last candidate broke, and the state."""
+        for result in self.last_result.obligations if self.last_result else ():
+            if result.counterexample:
+                assert self.last_result
+                states, found = self.last_result._model.states, result.counterexample.state
+                return result.name, np.array([[found[name]] for name in states])
+        return None
+
+    @property
+    def obstacle(self) -> str:
+        """Why the last candidate was not accepted, if one has been tried."""
+        if not self.last_result:
+            name = self.verifier.obligation
+            return f"the proof of {name} outgrew what the time-out allows" if self._spent else ""
+        (result,) = self.last_result.obligations
+        if result.verdict == Verdict.VERIFIED:
+            return ""
+        return f"on the last candidate {result.name} was {result.verdict}: {result.reason}"
 
     def _allowance(self, candidate: Candidate, supersedes: bool) -> float:
         """A small gain is not worth a much larger proof, which every later check would pay for."""
@@ -94,41 +104,16 @@ class CegisLoop:
 
     def prove(self, candidate: Candidate, step: str, supersedes: bool = False) -> bool:
         """Whether it is verified, and so the new best."""
-        allowance = self._allowance(candidate, supersedes)
-        self.last_result = self._verifier.decide(candidate.problem._model, OBLIGATIONS, allowance)
-        self._spent += self._verifier.boxes
+        model, allowance = candidate.problem._model, self._allowance(candidate, supersedes)
+        self.last_result = self.verifier.decide(model, obligations_on_set(model), allowance)
+        self._spent += self.verifier.boxes
         if not self.last_result or self.last_result.verdict != Verdict.VERIFIED:
-            self._wasted += self._verifier.boxes
+            self._wasted += self.verifier.boxes
             return False
-        self.best, self._cost = candidate, self._verifier.boxes
-        self._report(step, candidate)
+        self.accept(candidate, step)
         return True
 
-    def submit(
-        self, iterate: Iterate, step: str, least: float, supersedes: bool = False
-    ) -> Candidate | None:
-        """A design near the iterate with more than the `least` volume, if one is found.
-
-        It is verified, unless it is smaller than the best and does not supersede it: such a
-        candidate can only be a stepping stone.
-        """
-        for attempt in range(_REPAIRS):
-            feasible = self._fitter.restore_feasibility(iterate)
-            if not feasible:
-                break
-            candidate = self.written(feasible, 0.3**attempt)
-            if not candidate.volume.value > least:
-                break
-            behind = (
-                self.best and not supersedes and candidate.volume.value <= self.best.volume.value
-            )
-            if behind or self.prove(candidate, step, supersedes):
-                return candidate
-            found = counterexamples(self.last_result) if self.last_result else []
-            if not found:
-                break
-            samples, falsifier = feasible.samples, feasible.falsifier
-            for kind, x in found:
-                samples += falsifier.at_counterexample(x, kind)
-            iterate = self._fitter.revise(replace(feasible, samples=samples), effort=2)
-        return None
+    def accept(self, candidate: Candidate, step: str) -> None:
+        """For the spec whose obligations the verifier has just proved."""
+        self.best, self._cost = candidate, self.verifier.boxes
+        self._report(step, candidate)

@@ -38,16 +38,26 @@ def cloud(model: Model, count: int, random: np.random.Generator) -> Floats:
     return points
 
 
+def outline(model: Model) -> tuple[Floats, Floats]:
+    """Axes, and points that show the extent of the spec's own C; failing that, of the domain."""
+    assert model.barrier
+    x = cloud(model, 2**14, np.random.default_rng(0))
+    inside = x[:, Evaluator([model.barrier.value.expr], model.states)(x)[0] <= 1]
+    return np.eye(len(x)), inside if inside.shape[1] > len(x) else x
+
+
 def stated(model: Model) -> list[Constraint]:
     """The `safe` and `cut` lines."""
     comparisons = (*model.safe, *model.cuts)
-    return [Constraint(c.term.expr, c.label, _words(model, c, comparisons)) for c in comparisons]
+    return [
+        Constraint(c.term.expr, f"`{c.label}`", _words(model, c, comparisons)) for c in comparisons
+    ]
 
 
 def faces(model: Model, names: Sequence[str]) -> list[Constraint]:
     """The ends of the ranges of these states."""
     return [
-        Constraint(face, f"the {end} end of {interval}")
+        Constraint(face, f"the {end} end of `{interval}`")
         for interval in model.domain
         if interval.name in names
         for face, end in zip(interval.constraints, ("upper", "lower"), strict=True)
@@ -56,7 +66,7 @@ def faces(model: Model, names: Sequence[str]) -> list[Constraint]:
 
 def walled(model: Model) -> list[str]:
     """The states whose range C must keep clear of."""
-    return [x for x in model.states if x not in model.assumed | model.periodic]
+    return [interval.name for interval in model.walls]
 
 
 def avoidances(model: Model) -> list[Constraint]:
@@ -77,9 +87,41 @@ def inequalities(region: Region) -> list[Expr]:
     return [term for term, _ in terms] + [-term for term, relation in terms if relation == "=="]
 
 
+def initial_points(model: Model, random: np.random.Generator) -> Floats:
+    """Points of the initial set, most of them on its boundary: (states, points)."""
+    found = [np.zeros((len(model.states), 0))]
+    ends = [face.expr for face in faces(model, model.states)]
+    for region in model.initial:
+        terms = [*inequalities(region), *ends, *assumptions(model)]
+        x = cloud(model, 2**10, random)
+        widths = np.ptp(x, axis=1)[:, None]
+        # Points from far off gather at the corners. Between them lie the faces and the interior.
+        x = _projected(model, terms, x + 0.3 * (x - x.mean(1, keepdims=True)), widths)
+        if x.size:
+            pairs = x[:, random.integers(x.shape[1], size=(2, 2**10))]
+            between = pairs[:, 0] + random.random(2**10) * (pairs[:, 1] - pairs[:, 0])
+            x = np.c_[x, _projected(model, terms, between, widths)]
+            found.append(x[:, np.unique(np.round(x / widths * 500), axis=1, return_index=True)[1]])
+    return np.hstack(found)
+
+
+def _projected(model: Model, terms: Sequence[Expr], x: Floats, widths: Floats) -> Floats:
+    """Those of the points that Newton steps on the most broken term bring into the region."""
+    jets = Evaluator([e for t in terms for e in (t, *gradient(t, model.states))], model.states)
+    every = np.arange(x.shape[1])
+    for _ in range(20 + 2 * len(terms)):
+        values = jets(x).reshape(len(terms), 1 + len(x), -1)
+        lengths = np.linalg.norm(values[:, 1:] * widths, axis=1) + 1e-300
+        worst = (values[:, 0] / lengths).argmax(0)
+        distance = (values[:, 0] / lengths)[worst, every]
+        normal = values[worst, 1:, every].T * widths / lengths[worst, every]
+        x = x - widths * normal * distance.clip(0, 0.5)
+    return x[:, distance < 1e-7]
+
+
 def _avoidance(model: Model, region: Region, points: Floats) -> Constraint:
     """The largest of the region's terms must be positive. It is above their log-mean-exp."""
-    label = f"unsafe {region.label}"
+    label = f"the outside of `{region.label}`"
     if len(terms := inequalities(region)) == 1:
         words = _words(model, region.comparisons[0], region.comparisons, negated=True)
         return Constraint(-terms[0], label, words)

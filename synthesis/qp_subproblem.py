@@ -12,7 +12,9 @@ _ROUNDS, _BATCH, _TOLERANCE = 12, 160, 1e-5
 class Subproblem:
     """A step s with a large gain·s and excess + s·slopes ≤ 0. Its length is √(s·metric·s)."""
 
-    def __init__(self, metric: Floats, gain: Floats, slopes: Floats, excess: Floats, softness: float = 1e-4) -> None:
+    def __init__(
+        self, metric: Floats, gain: Floats, slopes: Floats, excess: Floats, softness: float = 1e-4
+    ) -> None:
         """The constraints are penalties of that compliance, so that a step exists if they conflict."""
         self._metric, self._softness = metric, softness
         units = np.sqrt(np.diag(metric)) + 1e-150

@@ -44,6 +44,12 @@ def weighted_sum(terms: Iterable[tuple[Fraction, str]]) -> str:
     return "-" * text.startswith(" -") + text[3:] or "0"
 
 
+def with_placeholders(model: Model, *lines: str) -> str:
+    """The spec with those of these statements whose keyword it lacks, so that it can be checked."""
+    missing = (line for line in lines if not getattr(model, line.split()[0]))
+    return spec_text(model.spec) + "".join(f"{line}\n" for line in missing)
+
+
 def statement(head: str, terms: str, tail: str) -> str:
     """On one line if it fits, or else with the terms in brackets."""
     if len(head + terms + tail) > _WIDTH:
@@ -64,6 +70,9 @@ class SpecWriter:
         self._spec = model.spec
         self._taken = {node.text for node in model.spec.nodes() if node.kind == "name"}
         self._lets: dict[str, str] = {}
+        """The text of each new name."""
+        given = (line.children for line in model.spec.of_kind("let"))
+        self._names = {value.span.text: name.text for name, value in given}
         """The name of each text that has one."""
 
     def fresh(self, wish: str) -> str:
@@ -76,9 +85,10 @@ class SpecWriter:
         """A name for the text of an expression."""
         if text.isidentifier():
             return text
-        if text not in self._lets:
-            self._lets[text] = self.fresh(wish)
-        return self._lets[text]
+        if text not in self._names:
+            self._names[text] = name = self.fresh(wish)
+            self._lets[name] = text
+        return self._names[text]
 
     def spelled(self, expr: Expr) -> str:
         """The text of an expression that `is_writable`."""
@@ -87,13 +97,12 @@ class SpecWriter:
             prefix += "_"
         shared, (text,) = show_all([expr], prefix)
         self._taken.update(shared)
-        # Two parts may have one text, and each is used under its own name.
-        self._lets |= {part + " " * len(self._lets): name for name, part in shared.items()}
+        self._lets |= shared
         return text
 
     def completed(self, lines: list[str]) -> str:
         """The user's text, then the `let`s that were called for, then these lines."""
-        lets = [statement(f"let {name} = ", text.strip(), "") for text, name in self._lets.items()]
+        lets = [f"let {name} = {text}" for name, text in self._lets.items()]
         text = spec_text(self._spec)
         heading = ["", HEADING] if lines and HEADING not in text.splitlines() else []
         return text + "".join(f"{line}\n" for line in (*heading, *lets, *lines))

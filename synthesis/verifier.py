@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from clbf.backends.executors import InProcess
+from clbf.backends.protocol import Verdict
 from clbf.compiler.frontend.model import Model
 from clbf.results import Findings
 from clbf.verification.run import Verification
@@ -21,19 +22,30 @@ class _TooCostly(Exception):
 
 class Verifier:
     def __init__(self, timeout: float, show: Callable[[str], None]) -> None:
-        self._deadline, self._show = time.monotonic() + timeout, show
+        self.timeout, self._deadline, self._show = timeout, time.monotonic() + timeout, show
         self.boxes = 0
         """The most that one goal of the last spec took."""
+        self.seconds = 0.0
+        """What that spec took in all."""
+        self.obligation = ""
+        """The one that was tried last."""
+
+    @property
+    def remaining(self) -> float:
+        return self._deadline - time.monotonic()
 
     def tick(self, activity: str = "fitting") -> None:
-        if time.monotonic() > self._deadline:
+        if self.remaining <= 0:
             raise OutOfTime
         self._show(activity)
 
     def decide(
         self, model: Model, names: Sequence[str], boxes: float = math.inf
     ) -> Findings | None:
-        """None if a goal needs more boxes. Unlike a limit on time, that is the same in each run."""
+        """The findings on the first obligation that does not verify, or else on the last.
+
+        None if a goal needs more boxes. Unlike a limit on time, that is the same in each run.
+        """
 
         def progress(name: str, tried: int, _: float) -> None:
             self.tick(f"proving {name}")
@@ -41,11 +53,18 @@ class Verifier:
             if tried > boxes:
                 raise _TooCostly
 
-        self.boxes = 0
-        settings = Settings(
-            only=tuple(names), timeout=max(self._deadline - time.monotonic(), 0) * 2 + 1
-        )
-        try:
-            return Verification(model, settings, InProcess(), progress).run()
-        except _TooCostly:
-            return None
+        self.boxes, start, result = 0, self.remaining, None
+        for name in names:
+            self.obligation = name
+            # A time-out is for one obligation, so each gets a run of its own.
+            settings = Settings(only=(name,), timeout=max(self.remaining, 1e-9))
+            try:
+                result = Verification(model, settings, InProcess(), progress).run()
+            except _TooCostly:
+                return None
+            self.seconds = start - self.remaining
+            if result.verdict == Verdict.UNKNOWN and "time ran out" in result.obligations[0].reason:
+                raise OutOfTime
+            if result.verdict != Verdict.VERIFIED:
+                break
+        return result

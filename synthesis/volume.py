@@ -1,12 +1,15 @@
 """The volumes of C and of the safe set, by scrambled Sobol points."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
+from clbf.synthesis import constraints
 
 _CLOUDS = 16
 _STUDENT = 2.95
@@ -19,10 +22,16 @@ class Volume:
     error: float
     """Half the width of a 99% confidence interval."""
     safe: float
-    """Of the states of the domain that meet every `safe`."""
+    """Of the states of the domain that meet the assumptions, every `safe` and no `unsafe`."""
 
 
-def measure(model: Model, frame: Floats, outline: Floats, count: int) -> Volume:
+def measure(
+    model: Model,
+    frame: Floats,
+    outline: Floats,
+    count: int,
+    tick: Callable[[], None] = lambda: None,
+) -> Volume:
     """From the spec's own h, with `count` points to a cloud.
 
     C may be a speck in the domain, so a box around its `outline`, in the coordinates of `frame`,
@@ -30,7 +39,15 @@ def measure(model: Model, frame: Floats, outline: Floats, count: int) -> Volume:
     precision, but adds no bias.
     """
     assert model.barrier
-    values = Evaluator([model.barrier.value.expr, *(c.term.expr for c in model.safe)], model.states)
+    groups = [[model.barrier.value.expr - 1], [c.term.expr for c in model.safe]]
+    groups += [constraints.assumptions(model), *map(constraints.inequalities, model.unsafe)]
+    evaluators = [Evaluator(group, model.states) for group in groups]
+
+    def members(x: Floats) -> tuple[Any, Any]:
+        """Of C, and of the safe set."""
+        held, safe, assumed, *unsafe = ((values(x) <= 0).all(0) for values in evaluators)
+        return held & assumed, safe & assumed & ~np.any(unsafe, axis=0)
+
     lo = floats([interval.lo for interval in model.domain])[:, None]
     hi = floats([interval.hi for interval in model.domain])[:, None]
     inverse = np.linalg.inv(frame)
@@ -42,14 +59,15 @@ def measure(model: Model, frame: Floats, outline: Floats, count: int) -> Volume:
     for seed in range(_CLOUDS):
         cloud = qmc.Sobol(len(lo), seed=seed).random(count).T
         x = lo + (hi - lo) * cloud
-        h, *gaps = values(x)
-        rest.append(domain * (~(h <= 1) & np.less_equal(gaps, 0).all(0)).mean())
+        tick()
+        held, safe = members(x)
+        rest.append(domain * (safe & ~held).mean())
         if not box < domain / 2:
-            inside.append(domain * (h <= 1).mean())
+            inside.append(domain * held.mean())
             continue
         beyond = (np.abs(inverse @ x - corner - width / 2) > width / 2).any(0)
         near = frame @ (corner + width * cloud)
-        hits = (values(near)[0] <= 1) & ((lo <= near) & (near <= hi)).all(0)
-        inside.append(domain * ((h <= 1) & beyond).mean() + box * hits.mean())
+        hits = members(near)[0] & ((lo <= near) & (near <= hi)).all(0)
+        inside.append(domain * (held & beyond).mean() + box * hits.mean())
     value, error = float(np.mean(inside)), _STUDENT * float(np.std(inside, ddof=1)) / _CLOUDS**0.5
     return Volume(value, error, value + float(np.mean(rest)))

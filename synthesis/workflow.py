@@ -11,19 +11,16 @@ import numpy as np
 from clbf.backends.protocol import Verdict
 from clbf.compiler.frontend.model import Model
 from clbf.errors import UsageError
-from clbf.grammar.diagnostics import printable
-from clbf.problem import Problem
+from clbf.grammar.diagnostics import error, printable
+from clbf.problem import Problem, loads
 from clbf.reporting.text import render
 from clbf.results import Findings
-from clbf.synthesis import DEFAULT_TIMEOUT
-from clbf.synthesis.stabilization import preconditions
-from clbf.synthesis.stabilization.plant import Plant
-from clbf.synthesis.cegis import OBLIGATIONS, Candidate, CegisLoop
-from clbf.synthesis.stabilization.fit_lyapunov_and_band import Completion
-from clbf.synthesis.stabilization.grow_set import Search
-from clbf.synthesis.stabilization.initial_guesses import level_sets
-from clbf.synthesis.stabilization.sqp import Fitter
-from clbf.synthesis.stabilization.template import FunctionBasis
+from clbf.synthesis import DEFAULT_TIMEOUT, constraints
+from clbf.synthesis.cegis import Candidate, CegisLoop, obligations_on_set
+from clbf.synthesis.safety.search import SafetySearch
+from clbf.synthesis.spec_writer import with_placeholders
+from clbf.synthesis.stabilization.preconditions import rests_inside
+from clbf.synthesis.stabilization.search import StabilizationSearch
 from clbf.synthesis.verifier import OutOfTime, Verifier
 
 _BOXES_PER_SECOND, _FEWEST_BOXES = 2000, 100_000
@@ -49,8 +46,9 @@ class Synthesis:
     volume_error: float
     """Half the width of a 99% confidence interval."""
     safe_volume: float
-    """Of the states of the domain that meet every `safe`."""
-    band: float
+    """Of the states of the domain that meet the assumptions, every `safe` and no `unsafe`."""
+    band: float | None
+    """None for a barrier alone."""
     stopped: str
     """Why the search ended: `converged`, `timeout` or `interrupted`."""
     _steps: tuple[tuple[str, float], ...] = field(repr=False)
@@ -64,9 +62,8 @@ class Synthesis:
         lead = math.floor(math.log10(self.volume)) if self.volume else 0
         last = math.floor(math.log10(self.volume_error)) if self.volume_error else lead - 3
         volume = f"{self.volume:.{min(max(lead - last + 1, 2), 6)}g} ± {self.volume_error:.1g}"
-        return (
-            f"C has volume {volume}, {100 * self.share:.3g}% of the safe set; band {self.band:.6g}"
-        )
+        band = f"; band {self.band:.6g}" if self.band else "; no V was sought"
+        return f"C has volume {volume}, {100 * self.share:.3g}% of the safe set{band}"
 
     def to_dict(self) -> dict[str, Any]:
         """What `clbf synthesize --json` prints."""
@@ -74,21 +71,57 @@ class Synthesis:
         return {
             "spec": self.problem.name,
             "verdict": str(Verdict.VERIFIED),
-            **{name: v if math.isfinite(v := getattr(self, name)) else None for name in figures},
+            **{name: _finite(getattr(self, name)) for name in figures},
+            "safety_only": self.band is None,
             "stopped": self.stopped,
             "steps": [{"step": step, "volume": volume} for step, volume in self._steps],
         }
 
 
-def synthesize(problem: Problem, *, timeout: float = DEFAULT_TIMEOUT, seed: int = 0) -> Synthesis:
-    """Finds the barrier, V and band that the problem lacks, for a large certified set C.
+def _finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
 
-    After `timeout` seconds, or at Ctrl-C, it returns the best that is verified. Raises `SpecError`
-    for a plant that no template could serve, and `SynthesisError` if none is found.
+
+def synthesize(
+    problem: Problem, *, timeout: float = DEFAULT_TIMEOUT, seed: int = 0, safety_only: bool = False
+) -> Synthesis:
+    """Finds the barrier, V and band that a problem lacks, for a large certified set C.
+
+    Parameters
+    ----------
+    problem : Problem
+        What it gives is kept.
+    timeout : float, optional
+        Seconds for the whole search. Then, or at Ctrl-C, the best that is verified is returned.
+    seed : int, optional
+        Of the search.
+    safety_only : bool, optional
+        Finds barriers and no V. That is also done where the problem has no rest point to reach.
+
+    Returns
+    -------
+    Synthesis
+        Its `problem` is the completed spec, and `volume` that of C.
+
+    Raises
+    ------
+    SpecError
+        For a plant that no design could serve.
+    SynthesisError
+        If nothing is found. It says what stood in the way.
+
+    Examples
+    --------
+    >>> plant = clbf.loads("state x in [-5, 5]\\ninput u in [-1, 2]\\nx' = x + u")
+    >>> found = clbf.synthesize(plant, safety_only=True)
+    >>> 2.8 < found.volume < 3  # No input brings back a state outside (-2, 1).
+    True
+    >>> print(clbf.verify(found.problem).verdict)
+    verified
     """
     if not isinstance(problem, Problem):
         raise TypeError("synthesize takes a Problem: use synthesize(load(path))")
-    return run(problem._model, timeout, seed, lambda _: None, lambda *_: None)
+    return run(problem._model, timeout, seed, lambda _: None, lambda *_: None, safety_only)
 
 
 @np.errstate(all="ignore")
@@ -98,6 +131,7 @@ def run(
     seed: int,
     show: Callable[[str], None],
     report: Callable[[str, Candidate], None],
+    safety_only: bool = False,
 ) -> Synthesis:
     """`show` is told what is going on, and `report` each design that is the best so far."""
     if not timeout > 0:
@@ -107,20 +141,29 @@ def run(
     steps: list[tuple[str, Candidate]] = []
 
     def keep(step: str, candidate: Candidate) -> None:
+        _ = candidate.volume  # An interrupt must not find a best that is yet to be measured.
         steps.append((step, candidate))
         report(step, candidate)
 
-    verifier, stopped, volume = Verifier(min(timeout, 1e6), show), "converged", None
+    def progress(activity: str) -> None:
+        show(f"volume {steps[-1][1].volume.value:.4g} so far; {activity}" if steps else activity)
+
+    verifier, stopped, volume = Verifier(min(timeout, 1e6), progress), "converged", None
+    cegis = CegisLoop(verifier, max(_BOXES_PER_SECOND * timeout, _FEWEST_BOXES), keep)
     try:
-        _search(model, seed, verifier, max(_BOXES_PER_SECOND * timeout, _FEWEST_BOXES), keep)
-        volume = steps[-1][1].measured(_POINTS)
+        search = _find_barriers if safety_only or not _seeks_stability(model) else _find_all
+        obstacle = search(model, cegis, seed)
+        if not steps:
+            lines = (*obstacle.splitlines(), cegis.obstacle)
+            raise SynthesisError("\n".join(printable(line) for line in lines if line))
+        volume = steps[-1][1].measured(_POINTS, lambda: verifier.tick("measuring"))
     except OutOfTime:
         stopped = "timeout"
         if not steps:
             message = "time ran out before any design was verified; allow a longer time-out"
-            if model.barrier and not model.lyapunov:
+            if model.barrier and not (model.lyapunov or safety_only):
                 message += ", or leave the barrier out: no V suits a set with a hole in it"
-            raise SynthesisError(message) from None
+            raise SynthesisError(f"{message}\n{printable(cegis.obstacle)}".strip()) from None
     except KeyboardInterrupt:
         stopped = "interrupted"
         if not steps:
@@ -133,55 +176,41 @@ def run(
     )
 
 
-def _search(
-    model: Model,
-    seed: int,
-    verifier: Verifier,
-    boxes: float,
-    report: Callable[[str, Candidate], None],
-) -> None:
-    stand_in = preconditions.stand_in(model)
-    preconditions.check_clearance(model)
-    plant = Plant(model)
-    if not (model.barrier and model.lyapunov):
-        preconditions.check_stabilizable(plant)
-        if model.lyapunov:
-            preconditions.check_lyapunov(plant)
-    given = _verify_given(model, stand_in, verifier)
-    random, basis = np.random.default_rng(seed), FunctionBasis(plant, 2)
-    fitter = Fitter(len(model.states), random, verifier.tick)
-    cegis = CegisLoop(verifier, fitter, boxes, report)
-    completion = Completion(fitter, cegis)
+def _seeks_stability(model: Model) -> bool:
+    return bool(model.spec.of_kind("equilibrium", "lyapunov", "target")) or rests_inside(model)
+
+
+def _find_barriers(model: Model, cegis: CegisLoop, seed: int) -> str:
+    """Like `_find_all`, it says what stood in the way, in case nothing is found."""
+    for line in model.spec.of_kind("lyapunov", "target"):
+        message = f"`--safety-only` seeks no stability, and cannot honour `{line.kind}`"
+        raise error(line.span, message, "leave out this line, or the option")
+    stand_in = loads(with_placeholders(model, "barrier 0 <= 1"), model.spec.source.name)
+    _verify_given(model, stand_in._model, cegis.verifier)
     if not model.barrier:
-        Search(fitter, cegis).run(level_sets(basis, fitter, random))
-    elif not model.lyapunov:
-        any(map(completion.find_lyapunov, level_sets(basis, fitter, random)[:2]))
-    elif given and given.band:
-        completion.adopt(basis, given.band)
-    if not cegis.best:
-        raise SynthesisError(_failure(model, cegis.last_result))
-    if not (model.band or (model.barrier and model.lyapunov)):
-        completion.widen_band(cegis.best)
+        return SafetySearch(model, cegis, seed).run()
+    cegis.accept(Candidate(stand_in, *constraints.outline(model)), "as given")
+    return ""
+
+
+def _find_all(model: Model, cegis: CegisLoop, seed: int) -> str:
+    search = StabilizationSearch(model, cegis, seed)
+    given = _verify_given(model, search.stand_in, cegis.verifier)
+    return search.run(given.band if given else None)
 
 
 def _verify_given(model: Model, stand_in: Model, verifier: Verifier) -> Findings | None:
     """Decides the obligations that no choice can change. Raises `SynthesisError` if one fails."""
     names = [claim.name for claim in model.claims]
     if model.barrier:
-        names += OBLIGATIONS if model.lyapunov else ("contained", "cbf")
+        own = sorted(obligations_on_set(stand_in), key=lambda n: (n != "defined", n == "compat"))
+        of_v = ("defined", "positive", "clf", "compat", "scale")
+        complete = not stand_in.lyapunov or (
+            model.lyapunov and bool(model.target) == bool(stand_in.target)
+        )
+        names += [name for name in own if name != "scale" and (complete or name not in of_v)]
     result = verifier.decide(stand_in, names) if names else None
     if result and result.verdict != Verdict.VERIFIED:
         message = f"what the spec gives does not verify, and is kept as it is\n\n{render(result)}"
         raise SynthesisError(message, result.verdict)
     return result
-
-
-def _failure(model: Model, last_result: Findings | None) -> str:
-    message = "no level set around the equilibrium could be verified"
-    if model.barrier:
-        message = "no V was found for this barrier; leave the barrier out to have both found"
-    failed = (
-        [o for o in last_result.obligations if o.verdict != Verdict.VERIFIED] if last_result else []
-    )
-    reasons = [f"on the last candidate {o.name} was {o.verdict}: {o.reason}" for o in failed[:1]]
-    return "\n".join(map(printable, (message, *reasons)))

@@ -31,10 +31,21 @@ _ENDINGS = {
 @click.option("--output", "-o", required=True, metavar="OUT.clbf", help="The completed spec.")
 @options.timeout(DEFAULT_TIMEOUT, "Seconds for the whole search.")
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Of the search.")
+@click.option(
+    "--safety-only",
+    is_flag=True,
+    help="Find barriers and no V. The default with no rest point to reach.",
+)
 @options.parameters
 @click.option("--json", "as_json", is_flag=True, help="Print one line of JSON.")
 def command(
-    spec: str, output: str, timeout: float, seed: int, parameters: dict[str, str], as_json: bool
+    spec: str,
+    output: str,
+    timeout: float,
+    seed: int,
+    safety_only: bool,
+    parameters: dict[str, str],
+    as_json: bool,
 ) -> None:
     """Find the barrier, V and band that SPEC lacks, for a large certified set.
 
@@ -60,12 +71,13 @@ def command(
         if replaceable:
             write_whole(output, candidate.problem.to_clbf())
         status.clear()
-        figures = f"volume {candidate.volume.value:<9.4g} band {candidate.band:.3g}"
+        figures = f"volume {candidate.volume.value:<9.4g}"
+        figures = f"{figures} band {candidate.band:.3g}" if candidate.band else figures.rstrip()
         click.echo(f"{time.monotonic() - start:5.1f} s  {step:18}  {figures}", err=True)
 
     try:
         with status:
-            found = run(model, timeout, seed, status.show, report)
+            found = run(model, timeout, seed, status.show, report, safety_only)
     except SynthesisError as failure:
         click.echo(f"{printable(spec)}: {failure}", err=True)
         if as_json:

@@ -48,12 +48,16 @@ class Rollouts:
 
 
 class Simulator:
-    def __init__(self, walls: Template, scales: Scales, points: Floats, tick: Callable[[], None]) -> None:
+    def __init__(
+        self, walls: Template, scales: Scales, points: Floats, tick: Callable[[], None]
+    ) -> None:
         self._walls, self._scales, self._points, self._tick = walls, scales, points, tick
         self._plant = plant = scales.plant
         some = points.T[:: max(points.shape[1] // 16, 1)]
         slopes = (plant.linearized(x, plant.controls.rest[:, 0])[0] for x in some)
-        rates = [np.abs(np.linalg.eigvals(np.nan_to_num(a, posinf=0, neginf=0))).max() for a in slopes]
+        rates = [
+            np.abs(np.linalg.eigvals(np.nan_to_num(a, posinf=0, neginf=0))).max() for a in slopes
+        ]
         self._step = 1 / max(scales.fastest / _STEP, 3 * float(np.median(rates)))
         self._steps = int(min(_HORIZON / scales.slowest / self._step, _MOST_STEPS))
 
@@ -64,7 +68,7 @@ class Simulator:
         rest = plant.controls.rest
         inputs = np.where(signs == 0, rest, plant.best_input(signs)) if count else np.zeros((0, 1))
         for u in np.unique(inputs, axis=1).T if count else inputs.T:
-            yield Backup("a constant input", u, np.zeros((count, n)))
+            yield Backup("open-loop", u, np.zeros((count, n)))
         if count:
             yield self._brake()
         yield from self._regulators()

@@ -100,12 +100,18 @@ class Falsifier:
         """The value, the multipliers and the input. Rows join a problem when its input breaks them."""
         plant, (count, width, points) = self._plant, rows.shape
         chosen = (rows[:, 0] + (rows[:, 1:] * plant.controls.rest).sum(1)).argmax(0)[None]
-        value, weights, u = np.zeros(points), np.zeros((count, points)), np.zeros((width - 1, points))
+        value, weights, u = (
+            np.zeros(points),
+            np.zeros((count, points)),
+            np.zeros((width - 1, points)),
+        )
         live = np.arange(points)
         for size in range(1, min(count, width + 3) + 1):
             own = rows[chosen, :, live].swapaxes(1, 2)
             reach = np.full(len(live), plant.reach)
-            u[:, live], mix, value[live] = minimax(own[:, 0], own[:, 1:], plant.controls, reach, 2 + size + width)
+            u[:, live], mix, value[live] = minimax(
+                own[:, 0], own[:, 1:], plant.controls, reach, 2 + size + width
+            )
             weights[:, live] = 0
             weights[chosen, live] = mix / (mix.sum(0) + 1e-100)
             met = rows[:, 0, live] + np.einsum("rup,up->rp", rows[:, 1:, live], u[:, live])
@@ -174,7 +180,7 @@ class Falsifier:
         onto = (nearness == nearness.max(0)) & (distances.max(0) < 0)
         if self._plant.rate < np.inf:
             onto[:, ::2] = False
-        return self.judged(self.projected(points, onto, 6))
+        return self.judged(self.projected(points, onto, 6), 0.04)
 
     def worst(self, samples: Samples, count: int, spacing: float) -> Samples:
         """The highest, but for those that stand close to a higher one with like multipliers.
@@ -256,7 +262,9 @@ class Falsifier:
         template, scales, x = self._template, self._scales, samples.x
         if not (template.columns and len(samples)):
             return np.zeros((template.freedom, len(samples)))
-        slopes = self._slopes(samples, (4 * samples.step_size).clip(5e-3, 0.05), samples.step_size == 0)
+        slopes = self._slopes(
+            samples, (4 * samples.step_size).clip(5e-3, 0.05), samples.step_size == 0
+        )
         jets, monomials = template.at(x), template.monomials.jets(x)
         fields, norms = self._plant.fields(x), self._norms(jets)
         velocities = fields[:, :, 0] + np.einsum("sdup,up->sdp", fields[:, :, 1:], slopes.u)

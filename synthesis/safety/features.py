@@ -12,11 +12,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from clbf.compiler.ir.sets import Ball, Interval
+from clbf.compiler.ir.sets import Interval
 from clbf.compiler.symbolic.calculus import affine_parts, gradient, lie_derivative
 from clbf.compiler.symbolic.expr import PI, ZERO, Expr, call, const, factored, substitute, var
 from clbf.compiler.symbolic.float_evaluation import Evaluator, floats
-from clbf.synthesis.affine_model import AffineModel
+from clbf.synthesis.affine_model import AffineModel, disturbance_centre
 from clbf.synthesis.constraints import Constraint
 from clbf.synthesis.safety.template import Monomial, Polynomial
 from clbf.synthesis.spec_writer import is_writable, rounded
@@ -42,9 +42,7 @@ class Features:
         self.centres = np.zeros(len(self._states))
         """A state is counted from here, which is 0 unless its range lies far from that."""
         self.of_state = {x.name: self._add_state(i, x) for i, x in enumerate(plant.model.domain)}
-        factors = plant.model.disturbances.factors
-        centre = {d: ZERO for f in factors if isinstance(f, Ball) for d in f.names}
-        centre |= {f.name: (f.lo + f.hi) / 2 for f in factors if isinstance(f, Interval)}
+        centre = disturbance_centre(plant.model)
         self._rates = dict(zip(self._states, substitute(plant.rates, centre), strict=True))
 
     def _add(self, expr: Expr, name: str, constraint: Constraint | None = None) -> int:
@@ -57,7 +55,9 @@ class Features:
         x, width = var(interval.name), self._plant.widths[axis]
         if interval.name in self._plant.model.periodic:
             angle = x if math.isclose(width, math.pi) else 2 * PI * x / (interval.hi - interval.lo)
-            cosine, sine = (self._add(call(f, angle), f"{f}_{interval.name}") for f in ("cos", "sin"))
+            cosine, sine = (
+                self._add(call(f, angle), f"{f}_{interval.name}") for f in ("cos", "sin")
+            )
             self._sines.add(sine)
             return [cosine, sine]
         middle = self._plant.lower[axis] + width

@@ -18,7 +18,9 @@ _NEAR, _TURN = 0.1, 0.2
 
 
 class Cloud:
-    def __init__(self, plant: AffineModel, lo: Floats, hi: Floats, random: np.random.Generator) -> None:
+    def __init__(
+        self, plant: AffineModel, lo: Floats, hi: Floats, random: np.random.Generator
+    ) -> None:
         self._plant, self._random, self.lo, self.hi = plant, random, lo, hi
         self.units = (hi - lo)[:, 0] / 2
         self.points: Floats = lo + (hi - lo) * qmc.Sobol(len(lo), seed=random).random(_POINTS).T

@@ -26,6 +26,8 @@ class Start:
     name: str
     template: Template
     cloud: Cloud
+    is_rough: bool = True
+    """Whether it may be far from holding."""
 
 
 class Guesses:
@@ -34,6 +36,10 @@ class Guesses:
         self._simulator = Simulator(setting.walls, setting.scales, setting.allowed, tick)
         self.escapes = np.zeros(len(setting.constraints))
         """For each constraint, the share of the best controller's runs that break it first."""
+        self.promise = 0.0
+        """The volume of the set that this controller keeps."""
+        self.lost_start: Floats | None = None
+        """An initial state from which it does not keep the run safe."""
 
     def __iter__(self) -> Iterator[Start]:
         """The most promising first."""
@@ -47,11 +53,14 @@ class Guesses:
             merit = kept[: scouts.shape[1]].mean() - (~kept[scouts.shape[1] :]).sum()
             ranked.append((merit, backup, runs))
         ranked.sort(key=lambda entry: -entry[0])
-        self.escapes = ranked[0][2].first_broken.mean(1)
+        runs = ranked[0][2]
+        self.escapes, kept = runs.first_broken.mean(1), (runs.peaks < 0).all(0)
+        self.promise = kept[: scouts.shape[1]].mean() * setting.cloud.volume(setting.walls)
+        self.lost_start = next(iter(initial.T[~kept[scouts.shape[1] :]]), None)
         hopeful = [backup for _, backup, runs in ranked if runs.kept or backup.shape is not None]
         for backup in hopeful[:_FINALISTS]:
             yield from self._from_rollouts(backup)
-        yield Start("the constraints", setting.walls, setting.cloud)
+        yield Start("constraints", setting.walls, setting.cloud)
         for _, backup, _ in ranked:
             yield from self._level_set(backup)
 
@@ -66,7 +75,9 @@ class Guesses:
         if runs.kept * x.shape[1] >= 20:
             walls = np.flatnonzero(runs.first_broken.any(1)).tolist()
             parts = [self._fit(wall, x, runs) for wall in walls]
-            yield Start(backup.name, setting.template([*parts, *setting.walls.parts]), cloud)
+            yield Start(
+                f"{backup.name} runs", setting.template([*parts, *setting.walls.parts]), cloud
+            )
 
     def _fit(self, wall: int, x: Floats, runs: Rollouts) -> Part:
         """The plainest barrier that tells the runs which break this constraint from the others."""
@@ -76,7 +87,9 @@ class Guesses:
         for richness in range(RICHEST):
             part = setting.fitted(wall, richness, {})
             monomials = setting.template([part]).monomials
-            table = np.nan_to_num(monomials.values(x))[[monomials.index[m] for m in part.coefficients]]
+            table = np.nan_to_num(monomials.values(x))[
+                [monomials.index[m] for m in part.coefficients]
+            ]
             weights = _hinge_fit(table, peaks, np.where(decisive, 1, 0.1))
             wrong = (decisive & ((weights @ table < 0) != (peaks < 0))).mean() / runs.kept
             terms = dict(zip(part.coefficients, weights.tolist(), strict=True))
@@ -107,7 +120,7 @@ class Guesses:
                 weights = _least_squares(table, shells**2 - 1, np.ones(len(shells)))
                 part = Part(dict(zip(part.coefficients, weights.tolist(), strict=True)), None, 0)
                 template = setting.template([part, *setting.walls.parts])
-                yield Start("an LQR level set", template, setting.cloud.fitted(x))
+                yield Start("LQR level set", template, setting.cloud.fitted(x), False)
                 return
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.synthesis.affine_model import AffineModel
 
-_DECAY = 40.0
+_DECAY = 16.0
 """Without a `rate`, γ is this many times the rate at which the fastest state crosses its range."""
 _REACH = 10.0
 """How far an unbounded input goes, in units of what moves the state as fast as the drift does."""
@@ -20,10 +20,7 @@ class Scales:
         pace = float((drift / widths).max()) or (0.02 / plant.period if plant.period else 1.0)
         strongest = (effects / widths[:, None]).max(0, initial=0)
         natural = pace / np.where(strongest > 0, strongest, pace)
-        extents = plant.controls.scale[:, 0]
-        if len(faces := plant.moving_faces(points)):
-            distances = _typical(faces[:, :1] / faces[:, 1:])
-            extents = np.fmin(extents, np.where(distances > 0, distances, np.nan).max(0))
+        extents = np.fmin(plant.controls.scale[:, 0], plant.moving_extents(points))
         self.inputs: Floats = np.where(np.isfinite(extents), extents, natural)
         """The size of each input."""
         held = 0.2 / (pace * plant.period) if plant.period else np.inf

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from clbf.compiler.frontend.model import Model, Region
-from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.compiler.frontend.model import Model
+from clbf.compiler.symbolic.printing import assignments
 from clbf.synthesis import constraints
 from clbf.synthesis.affine_model import AffineModel
 from clbf.synthesis.constraints import Constraint
-from clbf.synthesis.safety.falsifier import Falsifier
 from clbf.synthesis.safety.features import Features
 from clbf.synthesis.safety.geometry import Cloud
 from clbf.synthesis.safety.scales import Scales
@@ -27,15 +26,16 @@ class Setting:
         walls = constraints.faces(model, constraints.walled(model))
         self.constraints = [*constraints.stated(model), *constraints.avoidances(model), *walls]
         parts = [Part(self._scaled(c, GAP), i) for i, c in enumerate(self.constraints)]
-        self._assumed = [self._assumption(Constraint(e, "")) for e in constraints.assumptions(model)]
+        self._assumed = [
+            self._assumption(Constraint(e, "")) for e in constraints.assumptions(model)
+        ]
         self.walls = self.template([*parts, *self._assumed])
         """The constraints and the assumptions, with nothing to fit."""
         self.allowed = self.cloud.inside(self.walls)
         """Points that meet them all."""
         some = self.allowed if self.allowed.size else self.cloud.points
         self.scales = Scales(self.plant, some[:, :1024])
-        regions = [self._points_of(region, random) for region in model.initial]
-        self.initial = np.hstack([np.zeros((len(model.states), 0)), *regions])
+        self.initial = constraints.initial_points(model, random)
         """Points of the initial set, most of them on its boundary."""
 
     def template(self, parts: list[Part]) -> Template:
@@ -58,19 +58,15 @@ class Setting:
         unit = float(np.median(lengths[nearest])) or 1.0
         return {m: weight / unit + gap * (not m) for m, weight in polynomial.items()}
 
-    def _points_of(self, region: Region, random: np.random.Generator) -> Floats:
-        bounds = [Constraint(term, "") for term in constraints.inequalities(region)]
-        bounds += constraints.faces(self.model, self.model.states)
-        template = self.template([*map(self._assumption, bounds), *self._assumed])
-        falsifier = Falsifier(template, self.scales, self.plant.widths)
-        points = falsifier.projected(self.cloud.scattered(1024), steps=12)
-        points = points[:, (template.values(points) < 1e-4).all(0)]
-        if not points.size:
-            return points
-        # Points from far off gather at the corners. Between them lie the faces and the interior.
-        pairs = points[:, random.integers(points.shape[1], size=(2, 1024))]
-        between = pairs[:, 0] + random.random(1024) * (pairs[:, 1] - pairs[:, 0])
-        points = np.c_[points, falsifier.projected(between, steps=6)]
-        points = points[:, (template.values(points) < 1e-4).all(0)]
-        cells = np.round(points / self.plant.widths[:, None] * 300)
-        return points[:, np.unique(cells, axis=1, return_index=True)[1]]
+    def contradiction(self) -> str:
+        """Why there can be no C, if the sets of the spec alone show that."""
+        if not self.allowed.size:
+            return "no state was found that meets the constraints and the assumptions"
+        for wall, values in zip(self.constraints, self.walls.values(self.initial), strict=False):
+            if (values > 0).any():
+                state = zip(self.model.states, self.initial[:, values.argmax()], strict=True)
+                return (
+                    f"the initial set does not keep clear of {wall.label}, "
+                    f"as at {assignments(dict(state), 3)}"
+                )
+        return ""

@@ -12,9 +12,8 @@ from clbf.synthesis.safety.geometry import Cloud
 from clbf.synthesis.safety.scales import Scales
 from clbf.synthesis.safety.template import Template
 
-LONGEST, _SHORTEST = 0.03, 0.002
+LONGEST, _SHORTEST = 0.015, 0.002
 """Steps, as the distance by which the faces move, in halves of the width of C's box."""
-VERBOSE=1
 _SOFTNESS = 1e-2
 _CLEARANCE = 0.1
 """The initial set keeps a distance from each face of this many times the margin."""
@@ -47,7 +46,10 @@ class Iterate:
 
     def holds(self, share: float) -> bool:
         """Whether that share of the margin is kept."""
-        return self.worst < -share * self.margin and self.exposure < (1 - share) * _CLEARANCE * self.margin
+        return (
+            self.worst < -share * self.margin
+            and self.exposure < (1 - share) * _CLEARANCE * self.margin
+        )
 
 
 class Fitter:
@@ -57,31 +59,45 @@ class Fitter:
         """C must hold the `initial` points. `tick` may raise to stop the work."""
         self._scales, self._random, self._tick = scales, random, tick
         self.initial = initial
+        self.looks = 0
+        """A measure of the work done."""
         self._count = min(30 * len(initial), 150)
 
     def examine(
-        self, template: Template, margin: float, cloud: Cloud, known: Floats | None = None,
-        sizes: Floats | float = 0.02, effort: int = 1,
+        self,
+        template: Template,
+        margin: float,
+        cloud: Cloud,
+        known: Floats | None = None,
+        sizes: Floats | float = 0.02,
+        effort: int = 1,
     ) -> Iterate:
         """Climbs from the `known` states and from the worst of many new ones."""
         self._tick()
+        self.looks += effort
         template = cloud.normalized(template) if template.columns else template
         falsifier, count = Falsifier(template, self._scales, cloud.units), self._count * effort
         fresh = falsifier.fresh(cloud.scattered(8 * count), self._random)
-        climbers = falsifier.worst(fresh, count // 2, 0.2)
+        fresh = fresh[fresh.value > -np.inf]
+        # A point beside a ridge tells little of its height, and one step takes it there.
+        climbers = falsifier.worst(falsifier.climb(fresh[: 4 * count], 1), count // 2, 0.15)
         if known is not None:
-            old = falsifier.judged(falsifier.projected(known, self._near(falsifier, known), 4), sizes)
+            old = falsifier.judged(
+                falsifier.projected(known, self._near(falsifier, known), 4), sizes
+            )
             climbers += old[old.value > -np.inf]
         samples = falsifier.climb(climbers, 1 + 2 * effort)
         samples = falsifier.worst(samples, self._count, 0.05)
         samples = samples[samples.value > min(-margin, samples.value.max(initial=0)) - _SLACK]
         exposure = self._exposures(template, margin, cloud)[0].max(initial=-np.inf)
-        return Iterate(template, margin, cloud, samples, fresh[fresh.value > -np.inf], falsifier, float(exposure))
+        return Iterate(template, margin, cloud, samples, fresh, falsifier, float(exposure))
 
     def _near(self, falsifier: Falsifier, x: Floats) -> Floats:
         return falsifier.touching(x, LONGEST if self._scales.plant.rate == np.inf else 0)
 
-    def revise(self, iterate: Iterate, template: Template | None = None, effort: int = 1) -> Iterate:
+    def revise(
+        self, iterate: Iterate, template: Template | None = None, effort: int = 1
+    ) -> Iterate:
         """A new look, at the same template or at one near it."""
         samples = iterate.samples
         sizes = np.maximum(samples.step_size, 2e-3)
@@ -97,14 +113,17 @@ class Fitter:
     def _subproblem(self, iterate: Iterate) -> Subproblem:
         template, cloud = iterate.template, iterate.cloud
         samples = iterate.samples + iterate.scatter
-        samples = samples[samples.value > -iterate.margin - _SLACK] + (hidden := iterate.falsifier.runners_up(samples))[hidden.value > -1]
+        samples = (
+            samples[samples.value > -iterate.margin - _SLACK]
+            + (hidden := iterate.falsifier.runners_up(samples))[hidden.value > -1]
+        )
         slopes = iterate.falsifier.sensitivities(samples)
         moved = np.abs(slopes).max(0, initial=0) > 1e-9
         blocks, excess = [slopes[:, moved]], [samples.value[moved] + iterate.margin]
         exposures, lengths = self._exposures(template, iterate.margin, cloud)
         start = 0
         for columns, exposure, length in zip(template.columns, exposures, lengths, strict=True):
-            worst = np.argsort(-exposure)[: 128]
+            worst = np.argsort(-exposure)[:128]
             worst = np.r_[worst[:8], worst[8::8]]
             block = np.zeros((template.freedom, len(worst)))
             values = template.monomials.values(self.initial[:, worst])[columns] / length[worst]
@@ -112,7 +131,9 @@ class Fitter:
             blocks.append(block)
             excess.append(exposure[worst])
         gain = cloud.growth(template)
-        return Subproblem(cloud.metric(template), gain, np.hstack(blocks), np.concatenate(excess), _SOFTNESS)
+        return Subproblem(
+            cloud.metric(template), gain, np.hstack(blocks), np.concatenate(excess), _SOFTNESS
+        )
 
     def grow(self, iterate: Iterate, steps: int, longest: float = LONGEST) -> Iterate:
         """With ever shorter steps, so that the last ones leave little to restore."""
@@ -130,8 +151,9 @@ class Fitter:
             advance = problem.step(step_size, np.inf) - repair
             share = stride / (problem.length(advance) + 1e-12)
             step_size = min(step_size * float(np.clip(share, 0.5, 1.5)), 1.0)
-            step = repair * min(1, LONGEST / (problem.length(repair) + 1e-12)) + advance * min(share, 1)
-            if __debug__ and VERBOSE: print(f"rep {problem.length(repair):.4f} str {stride:.4f} sz {step_size:.3f} n {len(problem._excess)}", end='')
+            step = repair * min(1, LONGEST / (problem.length(repair) + 1e-12)) + advance * min(
+                share, 1
+            )
             iterate = self.revise(iterate, iterate.template.moved(step))
         return iterate
 

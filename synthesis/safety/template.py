@@ -50,7 +50,9 @@ class Monomials:
         """For each factor in use, the matrix that takes coefficients to those of the derivative."""
         for m in self.terms:
             for i, factor in enumerate(m):
-                self.derivatives[used.index(factor), self.index[m], self.index[m[:i] + m[i + 1 :]]] += 1
+                self.derivatives[
+                    used.index(factor), self.index[m], self.index[m[:i] + m[i + 1 :]]
+                ] += 1
 
     def __len__(self) -> int:
         return len(self.terms)
@@ -68,8 +70,12 @@ class Monomials:
         values, factors, rises = self.values(x), self._values(x), self.factor_slopes(x)
         slopes = np.zeros((len(self), *x.shape))
         for place, parents, last in self._layers:
-            slopes[place] = slopes[parents] * factors[last, None] + values[parents, None] * rises[last]
-        return Jets(np.nan_to_num(values, posinf=0, neginf=0), np.nan_to_num(slopes, posinf=0, neginf=0))
+            slopes[place] = (
+                slopes[parents] * factors[last, None] + values[parents, None] * rises[last]
+            )
+        return Jets(
+            np.nan_to_num(values, posinf=0, neginf=0), np.nan_to_num(slopes, posinf=0, neginf=0)
+        )
 
 
 @dataclass(frozen=True)
@@ -137,7 +143,11 @@ class Template:
     def combined(self, monomials: Floats) -> Floats:
         """The parts, from the values of the monomials."""
         values = self.weights @ monomials
-        return values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, _UNDEFINED)
+        return (
+            values
+            if np.isfinite(values.sum())
+            else np.where(np.isfinite(values), values, _UNDEFINED)
+        )
 
     def values(self, x: Floats) -> Floats:
         return self.combined(self.monomials.values(x))

@@ -24,7 +24,9 @@ def richer(setting: Setting, template: Template) -> Template | None:
                 parts[i] = setting.fitted(part.wall, richness, part.coefficients)
                 if len(parts[i].coefficients) > size:
                     break
-    grown = any(new.richness != old.richness for new, old in zip(parts, template.parts, strict=True))
+    grown = any(
+        new.richness != old.richness for new, old in zip(parts, template.parts, strict=True)
+    )
     freer = setting.template(parts)
     return freer if grown and template.freedom < freer.freedom <= _MOST_PARAMETERS else None
 
@@ -42,6 +44,16 @@ def guarded(setting: Setting, iterate: Iterate) -> Template | None:
         if fails and part.wall not in taken
     ]
     return setting.template([*parts, *new]) if new else None
+
+
+def idle_walls(iterate: Iterate) -> list[int]:
+    """The constraints that the fitted barriers keep C well clear of."""
+    template = iterate.template
+    x = np.c_[iterate.cloud.inside(template), iterate.samples.x, iterate.scatter.x]
+    pairs = zip(template.parts, template.values(x).max(1), strict=True)
+    return [
+        p.wall for p, top in pairs if p.richness is None and p.wall is not None and top < -_SETBACK
+    ]
 
 
 def pruned(setting: Setting, iterate: Iterate, tolerance: float) -> Template:
@@ -67,4 +79,6 @@ def pruned(setting: Setting, iterate: Iterate, tolerance: float) -> Template:
             weights, inverse = weights - weights[j] * pull, inverse - np.outer(pull, inverse[j])
         pairs = zip(terms, (weights / units).tolist(), kept, strict=True)
         parts[i] = replace(parts[i], coefficients={m: w for m, w, keep in pairs if keep})
-    return setting.template([p for p, need in zip(parts, needed, strict=True) if need or p.richness is None])
+    return setting.template(
+        [p for p, need in zip(parts, needed, strict=True) if need or p.richness is None]
+    )

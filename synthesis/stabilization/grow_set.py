@@ -5,17 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from clbf.synthesis.cegis import Candidate, CegisLoop, counterexamples
-from clbf.synthesis.stabilization.emit_spec import short
+from clbf.synthesis.cegis import CegisLoop
+from clbf.synthesis.spec_writer import short
 from clbf.synthesis.stabilization import template_refinements
 from clbf.synthesis.stabilization.initial_guesses import Start
+from clbf.synthesis.stabilization.repair import Proposal, Repairs, written
 from clbf.synthesis.stabilization.sqp import Fitter, Iterate
 from clbf.synthesis.stabilization.template import Template
 
 _BAND, _WIDE = 0.1, 0.3
 """The band that is fitted for: this share of the depth at the equilibrium, up to this width."""
 _THICKER, _FLATTER = 3, 15
-"""Factors on the margin and the steepness_penalty of a softmax whose proof must be kept small."""
+"""Factors on the margin and the steepness penalty of a softmax whose proof must be kept small."""
 _STEPS, _HELD_STEPS = 120, 16
 _ROUNDS, _TURNS = 6, 3
 """The moves take turns for so many rounds, and each may fail so often."""
@@ -30,31 +31,33 @@ _DEAR = (template_refinements.thinner_margin, template_refinements.higher_degree
 """These enlarge a proof the most."""
 
 
-class Search:
+class Growth:
     def __init__(self, fitter: Fitter, cegis: CegisLoop) -> None:
-        self._fitter, self._cegis = fitter, cegis
+        self._fitter, self._cegis, self._repairs = fitter, cegis, Repairs(cegis, fitter)
 
-    def run(self, starts: list[Start]) -> None:
+    def run(self, starts: list[Start]) -> Proposal | None:
+        """The last design, which is not verified if it lacks part of the initial set."""
         candidate = next(filter(None, map(self._level_set, starts[:3])), None)
         if candidate:
             candidate = self._improve(candidate, candidate.iterate, "fitted level set") or candidate
-            self._take_turns(self._reshape(candidate))
+            return self._take_turns(self._reshape(candidate))
+        return None
 
-    def _level_set(self, start: Start) -> Candidate | None:
+    def _level_set(self, start: Start) -> Proposal | None:
         """Lowers the level below each counterexample, until the prover has none."""
         cegis, share = self._cegis, 0.98
         margins = start.margins(self._fitter)
         for attempt in range(12):
             iterate = self._fitter.examine(start.template(share), margins, start.frame(share))
-            candidate = cegis.written(iterate, 0.3 ** min(attempt + 1, 6))
-            if cegis.prove(candidate, start.name):
+            candidate = written(iterate, 0.3 ** min(attempt + 1, 6))
+            if not iterate.holds_initial or cegis.prove(candidate, start.name):
                 return candidate
-            found = counterexamples(cegis.last_result) if cegis.last_result else []
-            levels = [float(iterate.template.at(x).v[0]) for _, x in found]
-            share *= min(max(min(levels, default=0.3), 0.05), 1) * 0.9 ** (attempt + 1)
+            found = cegis.counterexample
+            level = float(iterate.template.at(found[1]).v[0]) if found else 0.3
+            share *= min(max(level, 0.05), 1) * 0.9 ** (attempt + 1)
         return None
 
-    def _reshape(self, level: Candidate) -> Candidate:
+    def _reshape(self, level: Proposal) -> Proposal:
         """Frees the barrier from V: as a softmax, or failing that as a quadric of its own."""
         iterates = _softmaxes(level.iterate)
         candidate = next(filter(None, (self._improve(None, d, "softmax") for d in iterates)), None)
@@ -63,9 +66,9 @@ class Search:
             candidate = self._improve(level, quadric, "quadric barrier") or candidate
         return candidate or level
 
-    def _take_turns(self, candidate: Candidate) -> None:
+    def _take_turns(self, candidate: Proposal) -> Proposal:
         """A move that fails gets another turn once the design has changed."""
-        failures: dict[str, list[Candidate]] = {step: [] for step in _MOVES}
+        failures: dict[str, list[Proposal]] = {step: [] for step in _MOVES}
         for _ in range(_ROUNDS):
             for step, move in _MOVES.items():
                 spent = len(failures[step]) >= _TURNS or candidate in failures[step]
@@ -76,10 +79,9 @@ class Search:
                     candidate = better
                 else:
                     failures[step].append(candidate)
+        return candidate
 
-    def _improve(
-        self, candidate: Candidate | None, iterate: Iterate, step: str
-    ) -> Candidate | None:
+    def _improve(self, candidate: Proposal | None, iterate: Iterate, step: str) -> Proposal | None:
         """A design that grows from the iterate, if it beats the candidate by enough."""
         fitter, template = self._fitter, iterate.template
         least_gain = max(_worthwhile(candidate, template) / 3 if candidate else 2e-3, 1e-4)
@@ -95,7 +97,9 @@ class Search:
             if candidate
             else 0.0
         )
-        return self._cegis.submit(iterate, step, least)
+        if candidate and iterate.shortfall < 0.9 * candidate.iterate.shortfall:
+            least = 0.0
+        return self._repairs.submit(iterate, step, least)
 
 
 def pruned(fitter: Fitter, iterate: Iterate) -> Iterate:
@@ -136,7 +140,7 @@ def _softmaxes(level: Iterate) -> Iterator[Iterate]:
     yield replace(sharp, template=template_refinements.with_gentle_walls(template), margins=margins)
 
 
-def _worthwhile(candidate: Candidate, template: Template) -> float:
+def _worthwhile(candidate: Proposal, template: Template) -> float:
     """The share by which C must grow: less as the safe set fills, more for many new numbers."""
     added = template.freedom - candidate.iterate.template.freedom
     room = candidate.volume.safe / candidate.volume.value - 1

@@ -1,15 +1,14 @@
 """Where the search begins: level sets of LQR functions, or of the user's V."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.synthesis.rest_points import riccati
+from clbf.synthesis.stabilization.falsifier import CLF, Margins
 from clbf.synthesis.stabilization.plant import Plant
-from clbf.synthesis.stabilization.falsifier import POSITIVE, Margins
 from clbf.synthesis.stabilization.sqp import Fitter
 from clbf.synthesis.stabilization.sublevel_set import directions
 from clbf.synthesis.stabilization.template import FunctionBasis, Template
@@ -41,7 +40,7 @@ class Start:
         """Takes the plant's speed from its drift, and from how fast this V can fall."""
         plant = self.basis.plant
         iterate = fitter.examine(self.template(0.5), Margins(1, 0, 0), self.frame(0.5))
-        fall = abs(iterate.samples.value[iterate.samples.kind < POSITIVE].max(initial=-np.inf))
+        fall = abs(iterate.samples.value[iterate.samples.kind <= CLF].max(initial=-np.inf))
         field = plant.field(iterate.region.points)
         drift = field[:, 0] + (field[:, 1:] * plant.controls.rest).sum(1)
         speed = np.nanmean(np.linalg.norm(np.linalg.solve(self.shape, drift), axis=0))
@@ -69,20 +68,24 @@ class Start:
 
 def level_sets(basis: FunctionBasis, fitter: Fitter, random: np.random.Generator) -> list[Start]:
     """The largest first."""
-    plant, starts = basis.plant, []
-    if plant.model.lyapunov:
-        name, pairs = "level set of V", [(np.eye(basis.size)[basis.lyapunov], plant.curvature())]
-    else:
-        name = "LQR level set"
-        pairs = [(basis.quadratic(p), p) for p in _riccati_matrices(plant, random)]
-    for v, matrix in pairs:
+    name, starts = "level set of V" if basis.plant.model.lyapunov else "LQR level set", []
+    for v, frame in quadratics(basis, random):
         fitter.tick()
-        frame = np.linalg.inv(np.linalg.cholesky(matrix)).T
         level = _largest_level(basis, v, frame, random)
         if 0 < level < np.inf:
             starts.append(Start(name, basis, v / level, frame * np.sqrt(level)))
     likely = sorted(starts, key=lambda start: -start.size)[:_FINALISTS]
     return sorted((start.tested(fitter) for start in likely), key=lambda start: -start.size)
+
+
+def quadratics(basis: FunctionBasis, random: np.random.Generator) -> list[tuple[Floats, Floats]]:
+    """The user's V, or else LQR functions; each with the frame in which it is about |z|²."""
+    plant = basis.plant
+    if plant.model.lyapunov:
+        pairs = [(np.eye(basis.size)[basis.lyapunov], plant.curvature())]
+    else:
+        pairs = [(basis.quadratic(p), p) for p in _riccati_matrices(plant, random)]
+    return [(v, np.linalg.inv(np.linalg.cholesky(matrix)).T) for v, matrix in pairs]
 
 
 def _riccati_matrices(plant: Plant, random: np.random.Generator) -> Iterator[Floats]:
@@ -99,20 +102,8 @@ def _riccati_matrices(plant: Plant, random: np.random.Generator) -> Iterator[Flo
             (10 ** random.uniform(-1.5, 1.5, n), np.power(10, random.uniform(-2, 2, b.shape[1])))
         )
     for q, r in weights:
-        if (p := _riccati(a, b, q, r)) is not None:
+        if (p := riccati(a, b, q, r)) is not None:
             yield p / np.outer(units, units)
-
-
-def _riccati(a: Floats, b: Floats, q: Floats, r: Floats) -> Floats | None:
-    if not len(r):
-        b, r = np.zeros((len(a), 1)), np.ones(1)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            p: Floats = linalg.solve_continuous_are(a, b, np.diag(q), np.diag(r))
-        np.linalg.cholesky(p)
-    except ValueError:
-        return None
-    return p
 
 
 def _largest_level(
@@ -125,9 +116,8 @@ def _largest_level(
         n, -1
     )
     jet = Template.level_set(basis, v).at(x)
-    row = np.einsum("sp,sup->up", jet.v_slope, plant.field(x))
-    rate = row[0] + (row[1:] * plant.best_input(row[1:])).sum(0)
-    good = ((rate < 0) & (jet.v > 0) & (plant.gaps(x) < 0).all(0)).reshape(len(_RADII), -1)
+    falls = (plant.least_rate(jet.v_slope, x) < 0) | plant.in_target(x)
+    good = (falls & (jet.v > 0) & (plant.gaps(x) < 0).all(0)).reshape(len(_RADII), -1)
     good[0], good[-1] = True, False
     last = good.argmin(0) - 1
     return float(jet.v.reshape(good.shape)[last, np.arange(len(last))].min())

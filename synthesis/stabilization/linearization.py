@@ -8,6 +8,9 @@ from clbf.synthesis.stabilization.falsifier import Falsifier, Margins, Samples
 from clbf.synthesis.stabilization.sublevel_set import SublevelSet
 from clbf.synthesis.stabilization.template import Form, Jet, Template
 
+_PULL, _CLEARANCE = 100.0, 0.04
+"""The weight of the initial set against the volume, and the distance from C's edge that it wants."""
+
 
 class Linearization(Subproblem):
     """Works in coordinates where a unit step reshapes C and V by about their own size."""
@@ -20,6 +23,7 @@ class Linearization(Subproblem):
         gain = self._growth - margins.steepness_penalty * steepening * (
             template.form is Form.SOFTMAX
         )
+        gain -= shortfall(template, region)[1]
         slopes, excess = falsifier.sensitivities(samples), samples.value + margins.margin
         if template.form is Form.SOFTMAX:
             # The band must keep clear of the equilibrium, where no input can lower V.
@@ -32,6 +36,19 @@ class Linearization(Subproblem):
     def growth(self, step: Floats) -> float:
         """The share by which a step enlarges C."""
         return float(self._growth @ step)
+
+
+def shortfall(template: Template, region: SublevelSet) -> tuple[float, Floats]:
+    """A penalty on the initial points that are not well inside C, and its slope by the parameters."""
+    initial = template.basis.plant.initial
+    if not initial.size:
+        return 0.0, np.zeros(template.freedom)
+    jet = template.at(initial[:, np.argsort(-template.level(initial))[:16]])
+    steepness = np.linalg.norm(region.frame.T @ jet.h_slope, axis=0) + 1e-9
+    gaps = np.maximum(jet.h / steepness + _CLEARANCE, 0)
+    size = float(np.sqrt(np.mean(gaps**2) + _CLEARANCE**2))
+    slope = jet.by_value(gaps / steepness / size, 0).mean(1)
+    return _PULL * (size - _CLEARANCE), _PULL * np.nan_to_num(slope)
 
 
 def _shape_slopes(rim: Jet, region: SublevelSet) -> tuple[Floats, Floats]:

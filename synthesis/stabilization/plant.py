@@ -1,84 +1,64 @@
-"""The plant and its constraints in floating point. Points have the shape (states, points)."""
+"""The plant about its rest point, and the constraints as a softmax sees them."""
 
 import numpy as np
 
-from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs, half_spaces
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.sets import Ball
 from clbf.compiler.symbolic import ball_arithmetic
-from clbf.compiler.symbolic.calculus import affine_parts, gradient, jacobian
+from clbf.compiler.symbolic.calculus import gradient, jacobian
 from clbf.compiler.symbolic.expr import substitute
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
+from clbf.synthesis import constraints
+from clbf.synthesis.affine_model import AffineModel
 
 _REACH = 1e3
 """How far an unbounded input goes, in units of what moves the state as fast as the drift does."""
 
 
-class Plant:
+class Plant(AffineModel):
     def __init__(self, model: Model) -> None:
-        self.model = model
-        states, rest = model.states, model.equilibrium
-        self.origin = floats(rest.state)[:, None]
-        self.lo = floats([interval.lo for interval in model.domain])[:, None]
-        self.hi = floats([interval.hi for interval in model.domain])[:, None]
-        self.constraints = (
-            *(comparison.term.expr for comparison in (*model.safe, *model.cuts)),
-            *(face for interval in model.domain for face in interval.constraints),
-        )
-        """What a softmax joins. Each is at most 0 where it holds."""
-        self.gaps = Evaluator(self.constraints, states)
+        super().__init__(model)
+        states, walled = model.states, constraints.walled(model)
+        self.origin = self.equilibrium[:, None]
+        self.implied = [*constraints.stated(model), *constraints.faces(model, walled)]
+        """What every softmax joins."""
+        open_ends = constraints.faces(model, [x for x in states if x not in walled])
+        self.constraints = [*self.implied, *constraints.avoidances(model), *open_ends]
+        """Those, and the ones for which it needs a `cut`."""
+        exprs = [constraint.expr for constraint in self.constraints]
+        self.gaps = Evaluator(exprs, states)
         self.depths = -self.gaps(self.origin)[:, 0]
         self.depth = float(self.depths.min())
         """How far below 1 the h of a softmax can be at the equilibrium."""
         self.smooth = all(c.term.is_smooth for c in (*model.safe, *model.cuts))
         """Whether the constraints can be differentiated, as a softmax needs."""
-        self.curved = (
-            [any(e.variables for e in gradient(c, states)) for c in self.constraints]
-            if self.smooth
-            else []
-        )
+        self.curved = [any(e.variables for e in gradient(c, states)) for c in exprs]
         self.band = float(floats([model.band])[0]) if model.band else None
+        self.target = None
+        """Gives the target's term, which is at most 0 on it, and then the gradient of that."""
+        if model.target:
+            term = model.target.term.expr
+            self.target = Evaluator([term, *gradient(term, states)], states)
+        self.initial = np.zeros((len(states), 0))
+        """Points that C must hold."""
 
-        free, fixed = eliminate_fixed_inputs(model.input_set)
-        resting = dict(zip(model.inputs, rest.input, strict=True))
-        self.controls = FloatInputSet(free, floats([resting[name] for name in free.names]))
-        flat = [c for f in free.factors if not isinstance(f, Ball) for c in f.constraints]
-        self._faces = half_spaces(flat, free.names)
-        self._balls = [
-            ([free.names.index(name) for name in factor.names], floats([factor.radius])[0])
-            for factor in free.factors
-            if isinstance(factor, Ball)
-        ]
-
-        field = substitute(model.dynamics, fixed)
-        parts = [affine_parts(rate, free.names) for rate in field]
-        self._field = Evaluator([e for a, b in parts for e in (a, *b)], states)
-        names = states + free.names
-        slopes = Evaluator([e for row in jacobian(field, names) for e in row], names)
-        linear = slopes(np.r_[self.origin, self.controls.rest]).reshape(len(states), -1)
-        self.a, self.b = linear[:, : len(states)], linear[:, len(states) :]
-        """The linearization at the equilibrium, over the free inputs."""
-        self.widths = (self.hi - self.lo)[:, 0] / 2
+        self.a, self.b = self.linearized(self.equilibrium, self.controls.rest[:, 0])
         drift = np.abs(self.a * self.widths / self.widths[:, None]).max() or 1.0
         effects = np.abs(self.b / self.widths[:, None]).max(0)
         natural = drift / np.where(effects > 0, effects, drift)
-        extents = self.controls.scale[:, 0]
+        extents = np.fmin(self.controls.scale[:, 0], self.moving_extents(self.origin))
         self.input_units = np.where(np.isfinite(extents) & (extents > 0), extents, natural)
         self.state_units = np.minimum(self.hi - self.origin, self.origin - self.lo)[:, 0]
-        self.inputs = free.names
-        """Those that are free."""
-        slack = substitute(free.constraints, resting)
-        tight = [
-            c for c, s in zip(free.constraints, slack, strict=True) if ball_arithmetic.sign(s) != -1
-        ]
+        resting = dict(zip(model.inputs, model.equilibrium.input, strict=True))
+        slack = map(ball_arithmetic.sign, substitute(self.free.constraints, resting))
+        tight = [c for c, side in zip(self.free.constraints, slack, strict=True) if side != -1]
         self.movable = np.array(
-            [all(u not in c.variables for c in tight) for u in free.names], bool
+            [all(u not in c.variables for c in tight) for u in self.free.names], bool
         )
-        self._reach = _REACH * natural.max(initial=1)
-
-    def field(self, x: Floats) -> Floats:
-        """f and the columns of g: (states, 1 + inputs, points)."""
-        return self._field(x).reshape(len(x), 1 + self.controls.count, x.shape[1])
+        held = 0.3 / (drift * self.period) if self.period else np.inf
+        reaches = np.where(np.isfinite(extents), 5 * extents, natural * min(_REACH, held))
+        self.reach = float(reaches[np.isinf(self.controls.scale[:, 0])].max(initial=0)) or 1.0
+        self.is_plain = not (self.scenarios.size or self.period or model.input_set.moves)
+        """Whether each condition has one row for V and one for h, at one state."""
 
     @property
     def speed(self) -> float:
@@ -108,21 +88,13 @@ class Plant:
         counts: Floats = (room / np.abs(steps)).min(0)
         return counts
 
-    def reach(self, count: int) -> Floats:
-        return np.full(count, self._reach)
+    def in_target(self, x: Floats) -> Floats:
+        return np.asarray(self.target(x)[0] < 0 if self.target else np.zeros(x.shape[1], bool))
 
-    def best_input(self, effects: Floats) -> Floats:
-        """The admissible u that makes effects·u least."""
-        return self.controls.extreme(effects, self.reach(effects.shape[1]))
-
-    def room(self, u: Floats, step: Floats) -> Floats:
-        """The largest share of a step, up to all of it, that keeps an admissible u admissible."""
-        normals, offsets = self._faces
-        slack = np.maximum(-(normals @ u + offsets[:, None]), 0)
-        rise = normals @ step
-        share: Floats = np.where(rise > 0, slack / rise, 1).min(0, initial=1)
-        for part, radius in self._balls:
-            square, cross = (step[part] ** 2).sum(0), (step[part] * u[part]).sum(0)
-            spare = np.maximum(radius**2 - (u[part] ** 2).sum(0), 0)
-            share = np.fmin(share, (np.sqrt(cross**2 + square * spare) - cross) / square)
-        return share
+    def least_rate(self, slopes: Floats, x: Floats) -> Floats:
+        """A lower bound on the rate that the best input gives a function with these gradients."""
+        rows = np.einsum("sp,sdup->dup", slopes, self.fields(x))
+        wanted = (self.best_input(row[1:]) for row in rows)
+        inputs = (self.saturated(x, u) if self.model.input_set.moves else u for u in wanted)
+        rates = [row[0] + (row[1:] * u).sum(0) for row, u in zip(rows, inputs, strict=True)]
+        return np.asarray(np.max(rates, 0))

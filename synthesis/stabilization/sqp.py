@@ -8,9 +8,9 @@ import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.synthesis.stabilization.falsifier import CONTAINED, Falsifier, Margins, Samples
-from clbf.synthesis.stabilization.linearization import Linearization
+from clbf.synthesis.stabilization.linearization import Linearization, shortfall
 from clbf.synthesis.stabilization.sublevel_set import SublevelSet, cast_rays, directions
-from clbf.synthesis.stabilization.template import Template
+from clbf.synthesis.stabilization.template import Form, Template
 
 _LONGEST, _NEAR = 0.12, 0.01
 """Steps, as shares of the size of C by which its boundary moves on average."""
@@ -39,6 +39,17 @@ class Iterate:
     def band(self) -> float:
         """On a level set of V, `compat` is `clf`, and any band will do."""
         return self.margins.band or WIDEST
+
+    @property
+    def holds_initial(self) -> bool:
+        template = self.template
+        return template.form is Form.GIVEN or bool(
+            (template.level(template.basis.plant.initial) < 0).all()
+        )
+
+    @property
+    def shortfall(self) -> float:
+        return shortfall(self.template, self.region)[0]
 
     @property
     def falsifier(self) -> Falsifier:
@@ -174,6 +185,7 @@ class Fitter:
         restoration = iterate.linearized.step(0, _LONGEST)
         return (
             float(np.log(volume))
+            - iterate.shortfall
             + iterate.linearized.growth(restoration)
             - iterate.linearized.length(restoration)
         )

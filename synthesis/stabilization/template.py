@@ -47,7 +47,7 @@ class FunctionBasis:
         rest = zip(model.states, model.equilibrium.state, strict=True)
         offsets = [var(name) - value for name, value in rest]
         functions = [math.prod((offsets[i] for i in m), start=ONE) for m in self.monomials]
-        functions += plant.constraints if plant.smooth else ()
+        functions += [c.expr for c in plant.constraints] if plant.smooth else ()
         self.constraints = np.arange(len(self.monomials), len(functions))
         self.lyapunov, self.barrier = len(functions), len(functions) + 1
         functions.append(model.lyapunov.value.expr if model.lyapunov else ZERO)

@@ -28,7 +28,7 @@ def public_functions():
     yield gymnasium.SafetyFilter
 
 
-FUNCTIONS = {f.__qualname__: f for f in public_functions() if f.__name__ != "synthesize"}
+FUNCTIONS = {f.__qualname__: f for f in public_functions()}
 
 
 @pytest.fixture(scope="module")

@@ -9,12 +9,12 @@ import clbf
 from clbf.backends.native.heuristics.coordinates import choose_frame
 from clbf.backends.native.normal_form import normalize
 from clbf.compiler.obligations import obligation
-from clbf.synthesis.stabilization.plant import Plant
 from clbf.synthesis.stabilization.bounding_ellipsoid import bounding_ellipsoid
 from clbf.synthesis.stabilization.emit_spec import completed
-from clbf.synthesis.stabilization.template_refinements import with_gentle_walls
+from clbf.synthesis.stabilization.plant import Plant
 from clbf.synthesis.stabilization.sublevel_set import cast_rays, directions
 from clbf.synthesis.stabilization.template import FunctionBasis, Template
+from clbf.synthesis.stabilization.template_refinements import with_gentle_walls
 from clbf.synthesis.volume import measure
 
 PLANE = "state x, y in [-2, 2]\nx' = -x\ny' = -y\n"

@@ -3,9 +3,9 @@
 import numpy as np
 
 import clbf
-from clbf.synthesis.stabilization.plant import Plant
-from clbf.synthesis.stabilization.grow_set import pruned
 from clbf.synthesis.stabilization.falsifier import Margins
+from clbf.synthesis.stabilization.grow_set import pruned
+from clbf.synthesis.stabilization.plant import Plant
 from clbf.synthesis.stabilization.sqp import Fitter
 from clbf.synthesis.stabilization.template import FunctionBasis, Template
 
