@@ -9,12 +9,15 @@ from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.synthesis.safety.backup import Backup, Rollouts, Simulator
 from clbf.synthesis.safety.features import RICHEST
 from clbf.synthesis.safety.geometry import Cloud
+from clbf.synthesis.safety.linear_program import certificate
 from clbf.synthesis.safety.setting import Setting
 from clbf.synthesis.safety.template import Part, Template
 
 _SCOUTS, _RUNS = 256, 3000
 """So many runs rank a controller, and so many make the data for a fit."""
 _FINALISTS = 3
+_PROGRAM = 700
+"""A linear program gets so many safe runs, and so many others."""
 _NEAR = 0.05
 """Runs count for most that come this near to a constraint, from either side."""
 _FAITHFUL = 0.03
@@ -32,7 +35,7 @@ class Start:
 
 class Guesses:
     def __init__(self, setting: Setting, tick: Callable[[], None]) -> None:
-        self._setting = setting
+        self._setting, self._tick = setting, tick
         self._simulator = Simulator(setting.walls, setting.scales, setting.allowed, tick)
         self.escapes = np.zeros(len(setting.constraints))
         """For each constraint, the share of the best controller's runs that break it first."""
@@ -64,6 +67,19 @@ class Guesses:
         for _, backup, _ in ranked:
             yield from self._level_set(backup)
 
+    def _from_certificate(self, backup: Backup, x: Floats, runs: Rollouts) -> Part | None:
+        """It must hold the initial set, or else the states whose runs stay safest."""
+        setting, peaks = self._setting, runs.peaks.max(0, initial=-1)
+        held = setting.initial[:, :: max(setting.initial.shape[1] // 200, 1)]
+        if not held.size:
+            held = x[:, peaks < 0.8 * peaks.min()][:, :200]
+        kept, lost = x[:, peaks < 0][:, :_PROGRAM], x[:, peaks >= 0][:, :_PROGRAM]
+        for richness in (1, 2, 4) if lost.size else ():
+            self._tick()
+            if part := certificate(setting, backup, held, kept, lost, richness):
+                return part
+        return None
+
     def _from_rollouts(self, backup: Backup) -> Iterator[Start]:
         setting, cloud = self._setting, self._setting.cloud
         for _ in range(3):
@@ -75,9 +91,11 @@ class Guesses:
         if runs.kept * x.shape[1] >= 20:
             walls = np.flatnonzero(runs.first_broken.any(1)).tolist()
             parts = [self._fit(wall, x, runs) for wall in walls]
-            yield Start(
-                f"{backup.name} runs", setting.template([*parts, *setting.walls.parts]), cloud
-            )
+            template = setting.template([*parts, *setting.walls.parts])
+            yield Start(f"{backup.name} runs", template, cloud)
+            if part := self._from_certificate(backup, x, runs):
+                template = setting.template([part, *setting.walls.parts])
+                yield Start("linear program", template, cloud, False)
 
     def _fit(self, wall: int, x: Floats, runs: Rollouts) -> Part:
         """The plainest barrier that tells the runs which break this constraint from the others."""

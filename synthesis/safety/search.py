@@ -15,7 +15,7 @@ from clbf.synthesis.safety.setting import Setting
 from clbf.synthesis.safety.sqp import Fitter, Iterate
 from clbf.synthesis.verifier import OutOfTime
 
-_MARGIN, _THINNEST = 0.02, 0.004
+_MARGIN, _THINNEST, _THICKEST = 0.02, 0.004, 0.1
 _STEPS = 30
 """Of one stage of growth."""
 _LOOKS_PER_SECOND, _FEWEST_LOOKS = 3, 300
@@ -153,7 +153,7 @@ class SafetySearch:
                 self._proved, self._terms = iterate, terms
                 return iterate
             iterate = self._mended(iterate)
-            if cegis.exhausted:
+            if cegis.exhausted or iterate.margin > _THICKEST:
                 break
         return None
 
