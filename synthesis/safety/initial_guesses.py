@@ -102,7 +102,7 @@ class Guesses:
         setting, peaks = self._setting, runs.peaks[wall].clip(-0.5, 0.5)
         decisive = (np.delete(runs.peaks, wall, 0) < 0).all(0)
         fits = []
-        for richness in range(RICHEST):
+        for richness in range(1, RICHEST):
             part = setting.fitted(wall, richness, {})
             monomials = setting.template([part]).monomials
             table = np.nan_to_num(monomials.values(x))[

@@ -33,7 +33,7 @@ class SafetySearch:
     def __init__(self, model: Model, cegis: CegisLoop, seed: int) -> None:
         random, tick = np.random.default_rng(seed), cegis.verifier.tick
         self._setting = setting = Setting(model, random)
-        self._cegis, self._fitter = cegis, Fitter(setting.scales, setting.initial, random, tick)
+        self._cegis, self._fitter = cegis, Fitter(setting, random, tick)
         self._allowance = max(_LOOKS_PER_SECOND * cegis.verifier.timeout, _FEWEST_LOOKS)
         self._proved: Iterate
         self._terms = 0
@@ -119,7 +119,8 @@ class SafetySearch:
         needed, stage = 2 * verifier.seconds, 0.0
         while True:
             before, start = iterate.volume, verifier.remaining
-            iterate = fitter.grow(iterate, _STEPS)
+            grown = fitter.restore_feasibility(fitter.grow(iterate, _STEPS), patience=1)
+            iterate = grown if grown.holds(0) and grown.volume > before else iterate
             stage = start - verifier.remaining
             hurried = verifier.remaining < needed + 3 * stage
             done = hurried or self._spent or iterate.volume < before * (1 + 2 * _WORTH)

@@ -3,8 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
+
+from clbf.synthesis.safety.falsifier import Falsifier
 
 from clbf.compiler.frontend.model import Model
+from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.compiler.symbolic.printing import assignments
 from clbf.synthesis import constraints
 from clbf.synthesis.affine_model import AffineModel
@@ -14,6 +18,7 @@ from clbf.synthesis.safety.geometry import Cloud
 from clbf.synthesis.safety.scales import Scales
 from clbf.synthesis.safety.template import Part, Polynomial, Template
 
+_LOST = 4096
 GAP = 4e-4
 """C keeps this far from each constraint, in halves of the domain's width."""
 
@@ -37,6 +42,18 @@ class Setting:
         self.scales = Scales(self.plant, some[:, :1024])
         self.initial = constraints.initial_points(model, random)
         """Points of the initial set, most of them on its boundary."""
+        self.lost = self._lost()
+        """States on the constraints from which no input keeps them, and the one that each breaks."""
+
+    def _lost(self) -> tuple[Floats, NDArray[np.intp]]:
+        if not self.constraints:
+            return self.allowed[:, :0], np.zeros(0, dtype=np.intp)
+        falsifier = Falsifier(self.walls, self.scales, self.plant.widths)
+        # Each constraint gets as many points, however small its share of the boundary is.
+        own = np.arange(len(self.walls.parts))[:, None] == np.arange(_LOST) % len(self.constraints)
+        samples = falsifier.judged(falsifier.projected(self.cloud.scattered(_LOST), own, 10))
+        samples = samples[samples.value > 0]
+        return samples.x, falsifier.blame(samples).argmax(0)
 
     def template(self, parts: list[Part]) -> Template:
         return Template.of([f.expr for f in self.features.factors], self.model.states, parts)

@@ -1,6 +1,6 @@
 """Grows C while every sample keeps a margin: sequential quadratic programming on a moving cloud."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,8 +9,8 @@ from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.synthesis.qp_subproblem import Subproblem
 from clbf.synthesis.safety.falsifier import Falsifier, Samples
 from clbf.synthesis.safety.geometry import Cloud
-from clbf.synthesis.safety.scales import Scales
-from clbf.synthesis.safety.template import Template
+from clbf.synthesis.safety.setting import Setting
+from clbf.synthesis.safety.template import Jets, Template
 
 LONGEST, _SHORTEST = 0.015, 0.002
 """Steps, as the distance by which the faces move, in halves of the width of C's box."""
@@ -52,16 +52,32 @@ class Iterate:
         )
 
 
+def _lengths(jets: Jets, cloud: Cloud) -> Floats:
+    return np.asarray(np.linalg.norm(jets.slopes * cloud.units[:, None], axis=1).clip(0.3, 3))
+
+
+def _distances(template: Template, x: Floats, cloud: Cloud) -> Floats:
+    """About how far beyond each fitted face the points lie."""
+    jets = template.at(x)
+    return (jets.values / _lengths(jets, cloud))[: len(template.columns)]
+
+
 class Fitter:
     def __init__(
-        self, scales: Scales, initial: Floats, random: np.random.Generator, tick: Callable[[], None]
+        self, setting: Setting, random: np.random.Generator, tick: Callable[[], None]
     ) -> None:
-        """C must hold the `initial` points. `tick` may raise to stop the work."""
-        self._scales, self._random, self._tick = scales, random, tick
-        self.initial = initial
+        """`tick` may raise to stop the work."""
+        self._setting, self._scales, self._random, self._tick = (
+            setting,
+            setting.scales,
+            random,
+            tick,
+        )
+        self.initial = setting.initial
+        """Points that C must hold."""
         self.looks = 0
         """A measure of the work done."""
-        self._count = min(30 * len(initial), 150)
+        self._count = min(30 * len(self.initial), 150)
 
     def examine(
         self,
@@ -89,7 +105,7 @@ class Fitter:
         samples = falsifier.climb(climbers, 1 + 2 * effort)
         samples = falsifier.worst(samples, self._count, 0.05)
         samples = samples[samples.value > min(-margin, samples.value.max(initial=0)) - _SLACK]
-        exposure = self._exposures(template, margin, cloud)[0].max(initial=-np.inf)
+        exposure = self._exposures(template, margin, cloud).max(initial=-np.inf)
         return Iterate(template, margin, cloud, samples, fresh, falsifier, float(exposure))
 
     def _near(self, falsifier: Falsifier, x: Floats) -> Floats:
@@ -104,36 +120,48 @@ class Fitter:
         template = template or iterate.template
         return self.examine(template, iterate.margin, iterate.cloud, samples.x, sizes, effort)
 
-    def _exposures(self, template: Template, margin: float, cloud: Cloud) -> tuple[Floats, Floats]:
-        """How far each initial point is beyond its clearance from each fitted face; the slopes."""
-        count, jets = len(template.columns), template.at(self.initial)
-        lengths = np.linalg.norm(jets.slopes[:count] * cloud.units[:, None], axis=1).clip(0.3, 3)
-        return jets.values[:count] / lengths + _CLEARANCE * margin, lengths
+    def _exposures(self, template: Template, margin: float, cloud: Cloud) -> Floats:
+        """How far each initial point is beyond its clearance from each fitted face."""
+        return _distances(template, self.initial, cloud) + _CLEARANCE * margin
 
     def _subproblem(self, iterate: Iterate) -> Subproblem:
-        template, cloud = iterate.template, iterate.cloud
+        template, cloud, falsifier = iterate.template, iterate.cloud, iterate.falsifier
         samples = iterate.samples + iterate.scatter
-        samples = (
-            samples[samples.value > -iterate.margin - _SLACK]
-            + (hidden := iterate.falsifier.runners_up(samples))[hidden.value > -1]
-        )
-        slopes = iterate.falsifier.sensitivities(samples)
+        hidden = falsifier.runners_up(samples)
+        samples = samples[samples.value > -iterate.margin - _SLACK] + hidden[hidden.value > -1]
+        # Where a constraint itself fails by far, no small move of a face mends that.
+        fitted = falsifier.blame(samples)[: len(template.columns)].any(0)
+        samples = samples[fitted | (samples.value < _SLACK / 2)]
+        slopes = falsifier.sensitivities(samples)
         moved = np.abs(slopes).max(0, initial=0) > 1e-9
-        blocks, excess = [slopes[:, moved]], [samples.value[moved] + iterate.margin]
-        exposures, lengths = self._exposures(template, iterate.margin, cloud)
-        start = 0
-        for columns, exposure, length in zip(template.columns, exposures, lengths, strict=True):
-            worst = np.argsort(-exposure)[:128]
-            worst = np.r_[worst[:8], worst[8::8]]
-            block = np.zeros((template.freedom, len(worst)))
-            values = template.monomials.values(self.initial[:, worst])[columns] / length[worst]
-            block[start : (start := start + len(columns))] = values
-            blocks.append(block)
-            excess.append(exposure[worst])
-        gain = cloud.growth(template)
-        return Subproblem(
-            cloud.metric(template), gain, np.hstack(blocks), np.concatenate(excess), _SOFTNESS
+        pairs = [(slopes[:, moved], samples.value[moved] + iterate.margin)]
+        pairs += self._separations(
+            iterate, self.initial, self._exposures(template, iterate.margin, cloud), 1
         )
+        lost, walls = self._setting.lost
+        distances = _distances(template, lost, cloud)
+        own = np.array([walls == part.wall for part in template.parts[: len(distances)]])
+        nearest = distances + 0.05 * own
+        pairs += self._separations(
+            iterate, lost, np.where(nearest == nearest.max(0), -distances, -np.inf), -1
+        )
+        slopes, excess = (np.concatenate(arrays, axis=-1) for arrays in zip(*pairs, strict=True))
+        return Subproblem(cloud.metric(template), cloud.growth(template), slopes, excess, _SOFTNESS)
+
+    def _separations(
+        self, iterate: Iterate, x: Floats, excess: Floats, side: int
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """For each fitted face, constraints on the points that are nearest to its wrong side."""
+        template, start = iterate.template, 0
+        for k, columns in enumerate(template.columns):
+            worst = np.argsort(-excess[k])[:128]
+            worst = np.r_[worst[:16], worst[16::8]]
+            worst = worst[excess[k, worst] > -4 * LONGEST]
+            lengths = _lengths(template.at(x[:, worst]), iterate.cloud)[k]
+            block = np.zeros((template.freedom, len(worst)))
+            values = template.monomials.values(x[:, worst])[columns]
+            block[start : (start := start + len(columns))] = side * values / lengths
+            yield block, excess[k, worst]
 
     def grow(self, iterate: Iterate, steps: int, longest: float = LONGEST) -> Iterate:
         """With ever shorter steps, so that the last ones leave little to restore."""
@@ -146,8 +174,8 @@ class Fitter:
                 iterate = self.revise(replace(iterate, cloud=cloud))
             problem = self._subproblem(iterate)
             repair = problem.step(0, np.inf)
-            stride *= float(np.clip(stride / (problem.length(repair) + 1e-12), 0.7, 1.2))
-            stride = min(max(stride, radius / 5), radius)
+            stride *= float(np.clip(stride / (problem.length(repair) + 1e-12), 0.7, 1.4))
+            stride = min(max(stride, radius / 3), radius)
             advance = problem.step(step_size, np.inf) - repair
             share = stride / (problem.length(advance) + 1e-12)
             step_size = min(step_size * float(np.clip(share, 0.5, 1.5)), 1.0)
@@ -157,12 +185,12 @@ class Fitter:
             iterate = self.revise(iterate, iterate.template.moved(step))
         return iterate
 
-    def restore_feasibility(self, iterate: Iterate, steps: int = 20) -> Iterate:
+    def restore_feasibility(self, iterate: Iterate, steps: int = 20, patience: int = 3) -> Iterate:
         """Moves the faces as little as it takes to keep most of the margin under a close look."""
         calm = 0
         for _ in range(steps):
             calm = calm + 1 if iterate.holds(0.5) else 0
-            if calm == 3 or not (calm or iterate.template.columns):
+            if calm == patience or not (calm or iterate.template.columns):
                 break
             if calm:
                 iterate = self.revise(iterate, effort=2)

@@ -39,7 +39,7 @@ def guarded(setting: Setting, iterate: Iterate) -> Template | None:
     failing = blame[count:, blame[:count].sum(0) < 0.01].max(1, initial=0) > 0.2
     taken = {part.wall for part in parts[:count]}
     new = [
-        setting.fitted(part.wall, 0, {**part.coefficients, (): part.coefficients[()] + _SETBACK})
+        setting.fitted(part.wall, 1, {**part.coefficients, (): part.coefficients[()] + _SETBACK})
         for part, fails in zip(parts[count:], failing, strict=False)
         if fails and part.wall not in taken
     ]
