@@ -24,6 +24,8 @@ from clbf.control.float_sets import split_affine
 from clbf.control.numeric_model import NumericModel
 
 _MOST_SCENARIOS = 64
+_HOLDING = 0.7
+"""The share of a period over which a rate is let change. One half would be exact on a parabola."""
 _SIDES = 12
 """Of the polygon that stands for a disc of disturbances."""
 
@@ -77,6 +79,25 @@ class AffineModel(NumericModel):
             return self.field(x, self.scenarios)[:, None]
         field = self.field(np.tile(x, count), np.repeat(self.scenarios, x.shape[1], axis=1))
         return field.reshape(len(x), -1, count, x.shape[1]).swapaxes(1, 2)
+
+    def velocities(self, x: Floats, u: Floats) -> Floats:
+        """(states, scenarios, points)."""
+        fields = self.fields(x)
+        return np.asarray(fields[:, :, 0] + (fields[:, :, 1:] * u).sum(2))
+
+    def held_rise(self, x: Floats, u: Floats, gradients: Callable[[Floats], Floats]) -> Floats:
+        """By how much the rates of some functions rise, on average, while u is held for a period.
+
+        From gradients of the shape (functions, states, points) to (functions, scenarios, points).
+        """
+        now = self.velocities(x, u)
+        rates = np.einsum("ksp,sdp->kdp", gradients(x), now)
+        rise = np.zeros(rates.shape)
+        for velocity in now.swapaxes(0, 1)[:: max(now.shape[1] // 4, 1)]:
+            ahead = x + _HOLDING * self.period * velocity
+            later = np.einsum("ksp,sdp->kdp", gradients(ahead), self.velocities(ahead, u))
+            rise = np.fmax(rise, later - rates)
+        return rise
 
     def moving_faces(self, x: Floats) -> Floats:
         """Rows a + b·u that an admissible input keeps at most 0: (faces, 1 + inputs, points)."""
@@ -190,7 +211,7 @@ def _scenarios(model: Model) -> Floats:
         else:
             assert not isinstance(factor, Polyhedron)
             ends = floats([factor.lo, factor.hi])
-            points = np.linspace(*ends, 2 if factor in affine else 5)[:, None]
+            points = np.linspace(ends[0], ends[1], 2 if factor in affine else 5)[:, None]
         choices.append(points.tolist() if factor in affine + curved else [points.mean(0).tolist()])
     if np.prod([float(len(points)) for points in choices]) <= _MOST_SCENARIOS:
         picks = list(product(*choices))
@@ -207,7 +228,7 @@ def _sphere(dimension: int) -> Floats:
         polygon: Floats = np.c_[np.cos(angles), np.sin(angles)] / np.cos(np.pi / _SIDES)
         return polygon
     if dimension > 3:
-        return np.r_[np.eye(dimension), -np.eye(dimension)] * dimension**0.5  # type: ignore[no-any-return]
+        return np.kron([[1], [-1]], np.eye(dimension) * dimension**0.5)
     grid = np.array([p for p in product((-1.0, 0.0, 1.0), repeat=dimension) if any(p)])
     points: Floats = grid / np.linalg.norm(grid, axis=1, keepdims=True)
     return points * (1.13 if dimension == 3 else 1)

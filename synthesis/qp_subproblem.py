@@ -15,7 +15,7 @@ class Subproblem:
     def __init__(
         self, metric: Floats, gain: Floats, slopes: Floats, excess: Floats, softness: float = 1e-4
     ) -> None:
-        """The constraints are penalties of that compliance, so that a step exists if they conflict."""
+        """The constraints are penalties of that softness, so a step exists if they conflict."""
         self._metric, self._softness = metric, softness
         units = np.sqrt(np.diag(metric)) + 1e-150
         values, vectors = np.linalg.eigh(metric / np.outer(units, units))

@@ -12,6 +12,7 @@ import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.synthesis.rest_points import numeric_rest_point, riccati
+from clbf.synthesis.safety.falsifier import Flags
 from clbf.synthesis.safety.scales import Scales
 from clbf.synthesis.safety.template import Template
 
@@ -42,9 +43,13 @@ class Rollouts:
     """1 for the constraint that a run breaks first, and else 0."""
 
     @property
+    def safe(self) -> Flags:
+        """The runs that break none."""
+        return np.asarray((self.peaks < 0).all(0))
+
+    @property
     def kept(self) -> float:
-        """The share of the runs that break none."""
-        return float((self.peaks < 0).all(0).mean())
+        return float(self.safe.mean())
 
 
 class Simulator:

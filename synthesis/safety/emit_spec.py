@@ -6,7 +6,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.compiler.symbolic.printing import number
 from clbf.synthesis.safety.setting import GAP, Setting
 from clbf.synthesis.safety.sqp import Iterate
@@ -45,13 +44,13 @@ class _Writer(SpecWriter):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting.model)
         self._setting = setting
-        self._names: dict[int, str] = {}
+        self._factors: dict[int, str] = {}
 
-    def barrier(self, part: Part, sizes: dict[Monomial, Floats], tolerance: float) -> str:
+    def barrier(self, part: Part, sizes: dict[Monomial, float], tolerance: float) -> str:
         """Scaled so that its largest term of degree 1 has the weight 1, and turned so it leads."""
         terms = {m: weight for m, weight in part.coefficients.items() if m}
         terms = dict(sorted(terms.items(), key=lambda term: len(term[0])))
-        linear = [m for m in terms if len(m) == 1] or list(terms)
+        linear: list[Monomial] = [m for m in terms if len(m) == 1] or list(terms)
         lead = max(linear, key=lambda m: abs(terms[m]) * sizes[m])
         unit = terms[lead] or 1.0
         step = tolerance / abs(unit)
@@ -69,9 +68,9 @@ class _Writer(SpecWriter):
         return "*".join(self._factor(i) + f"^{power}" * (power > 1) for i, power in powers)
 
     def _factor(self, index: int) -> str:
-        if index not in self._names:
+        if index not in self._factors:
             factor = self._setting.features.factors[index]
             text = factor.constraint.text(self) if factor.constraint else self.spelled(factor.expr)
             short = factor.expr.op in ("sin", "cos") and len(text) <= _SPELLED_OUT
-            self._names[index] = text if short else self.named(text, factor.name)
-        return self._names[index]
+            self._factors[index] = text if short else self.named(text, factor.name)
+        return self._factors[index]

@@ -26,8 +26,6 @@ _FAR = 0.3
 """Beyond this a barrier's own size, and no longer its gradient, sets its scale."""
 _TIE = 4.0
 """How firmly a proximal input keeps the rows equal that share the multipliers."""
-_HOLDING = 0.7
-"""The share of a period over which dot(h) is let change. One half would be exact on a parabola."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +83,7 @@ class Falsifier:
         return norms + 1e-100
 
     def _rows(self, x: Floats, jets: Jets) -> Floats:
-        """Those of each barrier and scenario, then the faces that move: (rows, 1 + inputs, points)."""
+        """For each barrier and scenario, then for moving faces: (rows, 1 + inputs, points)."""
         count, plant = self._template.barriers, self._plant
         rows = np.einsum("ksp,sdup->kdup", jets.slopes[:count], plant.fields(x))
         rows[:, :, 0] += self._scales.decay * jets.values[:count, None]
@@ -94,10 +92,10 @@ class Falsifier:
         if len(faces := plant.moving_faces(x)):
             sizes = np.abs(faces[:, 1:] * self._scales.inputs[:, None]).sum(1, keepdims=True)
             rows = np.r_[rows, faces / (sizes + 1e-100)]
-        return rows
+        return np.asarray(rows)
 
     def _minimax(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
-        """The value, the multipliers and the input. Rows join a problem when its input breaks them."""
+        """The value, the multipliers and the input. A row joins once the input breaks it."""
         plant, (count, width, points) = self._plant, rows.shape
         chosen = (rows[:, 0] + (rows[:, 1:] * plant.controls.rest).sum(1)).argmax(0)[None]
         value, weights, u = (
@@ -123,18 +121,8 @@ class Falsifier:
 
     def _lags(self, x: Floats, jets: Jets, u: Floats) -> Floats:
         """By how much each barrier's row rises, on average, while this input is held."""
-        plant, count = self._plant, self._template.barriers
-
-        def velocities(x: Floats) -> Floats:
-            fields = plant.fields(x)
-            return np.asarray(fields[:, :, 0] + np.einsum("sdup,up->sdp", fields[:, :, 1:], u))
-
-        now = velocities(x)
-        rates, lags = np.einsum("ksp,sdp->kdp", jets.slopes[:count], now), 0.0
-        for velocity in now.swapaxes(0, 1)[:: max(self._scenarios // 4, 1)]:
-            ahead = x + _HOLDING * plant.period * velocity
-            slopes = self._template.at(ahead).slopes[:count]
-            lags = np.maximum(lags, np.einsum("ksp,sdp->kdp", slopes, velocities(ahead)) - rates)
+        count = self._template.barriers
+        lags = self._plant.held_rise(x, u, lambda x: self._template.at(x).slopes[:count])
         return np.asarray(lags / self._norms(jets)[:, None]).reshape(-1, x.shape[1])
 
     def judged(self, x: Floats, step_size: Floats | float = 0.02) -> Samples:
@@ -151,7 +139,7 @@ class Falsifier:
         return Samples(x, np.where(valid, value, -np.inf), weights, u, step_size + 0 * value)
 
     def projected(self, x: Floats, onto: Flags | bool = False, steps: int = 3) -> Floats:
-        """The points, moved into C by Newton's method, and onto the boundary of the marked parts."""
+        """The points, moved by Newton's method into C, and onto the faces of the marked parts."""
         x, live = x.copy(), np.arange(x.shape[1])
         onto = np.broadcast_to(onto, (len(self._template.parts), len(live))).copy()
         for _ in range(steps):
@@ -216,7 +204,7 @@ class Falsifier:
             samples = Samples(x, value, weights, u, size)
         return samples
 
-    def _slopes(self, samples: Samples, size: Floats, kept: Flags | bool = False) -> _Slopes:
+    def _slopes(self, samples: Samples, size: Floats) -> _Slopes:
         n, count = samples.x.shape
         nudges = _DELTA * np.c_[np.zeros(n), np.diag(self._units[:, 0])]
         x = (samples.x[:, None] + nudges[:, :, None]).reshape(n, -1)
@@ -241,33 +229,28 @@ class Falsifier:
         ties[:, 0] -= ties[:, 0] + (ties[:, 1:] * u).sum(1)
         ties *= (samples.weights[sharing] > 1e-6)[:, None] * _TIE / np.sqrt(np.minimum(size, 1))
         u, ascent = self._plant.proximal_input(mixed[0, 1:], np.r_[along, ties], size)
-        u = np.where(kept, samples.u, u)
         return _Slopes(ascent[:n], u, held, pressures(u)[0])
 
     def runners_up(self, samples: Samples) -> Samples:
-        """The same states and inputs, with the largest row that has no multiplier alone.
+        """The same states, each with the hardest row of those that have no multiplier.
 
         It may be that of a face which lies just behind another, and which one step would bare.
         """
-        rows = self._rows(samples.x, self._template.at(samples.x))
-        met = np.where(samples.weights > 0, -np.inf, rows[:, 0] + (rows[:, 1:] * samples.u).sum(1))
+        rows, every = self._rows(samples.x, self._template.at(samples.x)), np.arange(len(samples))
+        inputs = np.array([self._plant.best_input(row[1:]) for row in rows])
+        met = np.where(samples.weights > 0, -np.inf, rows[:, 0] + (rows[:, 1:] * inputs).sum(1))
         weights = (np.arange(len(met))[:, None] == met.argmax(0)).astype(float)
-        return Samples(samples.x, met.max(0), weights, samples.u, 0 * samples.step_size)
+        u = inputs[met.argmax(0), :, every].T
+        return Samples(samples.x, met.max(0), weights, u, samples.step_size)
 
     def sensitivities(self, samples: Samples) -> Floats:
-        """How the height of each sample's peak depends on the parameters: (parameters, samples).
-
-        A sample whose step size is 0 keeps its input.
-        """
+        """How the height of each sample's peak depends on the parameters: (parameters, samples)."""
         template, scales, x = self._template, self._scales, samples.x
         if not (template.columns and len(samples)):
             return np.zeros((template.freedom, len(samples)))
-        slopes = self._slopes(
-            samples, (4 * samples.step_size).clip(5e-3, 0.05), samples.step_size == 0
-        )
+        slopes = self._slopes(samples, (4 * samples.step_size).clip(5e-3, 0.05))
         jets, monomials = template.at(x), template.monomials.jets(x)
-        fields, norms = self._plant.fields(x), self._norms(jets)
-        velocities = fields[:, :, 0] + np.einsum("sdup,up->sdp", fields[:, :, 1:], slopes.u)
+        velocities, norms = self._plant.velocities(x, slopes.u), self._norms(jets)
         lengths = np.linalg.norm(jets.slopes * self._units, axis=1) + 1e-12
         blocks = []
         for k, columns in enumerate(template.columns):
@@ -280,7 +263,7 @@ class Falsifier:
             level -= row * jets.values[k] * (scales.slowest / _FAR / norms[k]) ** 2
             block = (monomials.slopes[columns] * flow).sum(1) + monomials.values[columns] * level
             blocks.append(block)
-        return np.nan_to_num(np.concatenate(blocks))
+        return np.asarray(np.nan_to_num(np.concatenate(blocks)))
 
     def blame(self, samples: Samples) -> Floats:
         """The multiplier of each barrier: (barriers, samples)."""

@@ -120,22 +120,22 @@ class Features:
         states = self._factors_of(x for x in self._states if x in bearing)
         own = [m[0] for m in self.polynomial(constraint) if m]
         chain = self._derivatives(constraint.expr)
-        if len(own) == 1 and chain and 1 + len(chain) < len(states):
-            if all(is_writable(expr) for expr, _ in chain):
-                return [*own, *(self._add(expr, name) for expr, name in chain)], own[0]
+        writable = all(is_writable(expr) for expr, _ in chain)
+        if len(own) == 1 and chain and writable and 1 + len(chain) < len(states):
+            return [*own, *(self._add(expr, name) for expr, name in chain)], own[0]
         # A state on which no rate depends, such as a position, enters a braking distance alone.
         driving = {x for rate in self._rates.values() for x in rate.variables}
         idle = [f for f in own if self.factors[f].expr.variables.isdisjoint(driving)]
         return states, next((f for f in (*idle, *own) if f in states), None)
 
     def _derivatives(self, expr: Expr) -> list[tuple[Expr, str]]:
-        """Of c along the drift, up to the one that an input moves; and a sole input's gain on it."""
+        """Of c along the drift, up to one that an input moves; then a sole input's gain on it."""
         chain: list[tuple[Expr, str]] = []
         for _ in self._states:
             drift, gains = affine_parts(lie_derivative(expr, self._rates), self._plant.free.names)
             if acting := [gain for gain in gains if gain is not ZERO]:
                 sole = len(acting) == 1 and acting[0].variables
-                return chain + [(factored(acting[0])[1], "leverage")] if chain and sole else chain
+                return [*chain, (factored(acting[0])[1], "leverage")] if chain and sole else chain
             if not drift.variables:
                 break
             chain.append((expr := factored(drift)[1], "approach"))

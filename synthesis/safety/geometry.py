@@ -70,7 +70,7 @@ class Cloud:
             reach = _BLUR * np.linalg.norm(slopes * self.units[:, None], axis=0).clip(0.1)
             density = np.maximum(1 - np.abs(values[k, near]) / reach, 0) / reach
             blocks.append(-monomials[np.ix_(columns, near)] @ density)
-        return np.nan_to_num(np.concatenate(blocks)) / max(int((broken == 0).sum()), 1)
+        return np.asarray(np.nan_to_num(np.concatenate(blocks)) / max((broken == 0).sum(), 1))
 
     def _faces(self, template: Template) -> tuple[Floats, Floats]:
         """For some points, how much each lies on the face of each fitted barrier; and its slope."""

@@ -52,12 +52,12 @@ class Guesses:
         ranked = []
         for backup in simulator.backups():
             runs = simulator.run(backup, np.c_[scouts, initial])
-            kept = (runs.peaks < 0).all(0)
+            kept = runs.safe
             merit = kept[: scouts.shape[1]].mean() - (~kept[scouts.shape[1] :]).sum()
             ranked.append((merit, backup, runs))
         ranked.sort(key=lambda entry: -entry[0])
         runs = ranked[0][2]
-        self.escapes, kept = runs.first_broken.mean(1), (runs.peaks < 0).all(0)
+        self.escapes, kept = runs.first_broken.mean(1), runs.safe
         self.promise = kept[: scouts.shape[1]].mean() * setting.cloud.volume(setting.walls)
         self.lost_start = next(iter(initial.T[~kept[scouts.shape[1] :]]), None)
         hopeful = [backup for _, backup, runs in ranked if runs.kept or backup.shape is not None]
@@ -83,9 +83,9 @@ class Guesses:
     def _from_rollouts(self, backup: Backup) -> Iterator[Start]:
         setting, cloud = self._setting, self._setting.cloud
         for _ in range(3):
-            x = cloud.inside(setting.walls)[:, :_RUNS]
+            x = np.c_[cloud.inside(setting.walls)[:, :_RUNS], setting.lost[0][:, : _RUNS // 5]]
             runs = self._simulator.run(backup, x)
-            before, cloud = cloud, cloud.fitted(x[:, (runs.peaks < 0).all(0)])
+            before, cloud = cloud, cloud.fitted(x[:, runs.safe])
             if runs.kept > 0.15 or cloud is before:
                 break
         if runs.kept * x.shape[1] >= 20:

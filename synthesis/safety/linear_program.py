@@ -28,9 +28,10 @@ def certificate(
     part = setting.fitted(None, richness, {})
     monomials = setting.template([part]).monomials
     columns = [monomials.index[m] for m in part.coefficients]
-    fields = np.nan_to_num(plant.fields(kept))[:, :: max(plant.scenarios.shape[1] // 4, 1)]
     u = plant.saturated(kept, backup.offset[:, None] + backup.gain @ kept)
-    velocities = fields[:, :, 0] + (fields[:, :, 1:] * u).sum(2)
+    velocities = np.nan_to_num(plant.velocities(kept, u))[
+        :, :: max(plant.scenarios.shape[1] // 4, 1)
+    ]
     values, slopes = (array[columns] for array in monomials.jets(kept))
     units = np.abs(values).max(1, keepdims=True) + 1e-300
     values, rates = values / units, np.einsum("fsp,sdp->dfp", slopes, velocities) / units

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from clbf.synthesis.safety.falsifier import Falsifier
-
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.compiler.symbolic.printing import assignments
 from clbf.synthesis import constraints
 from clbf.synthesis.affine_model import AffineModel
 from clbf.synthesis.constraints import Constraint
+from clbf.synthesis.safety.falsifier import Falsifier
 from clbf.synthesis.safety.features import Features
 from clbf.synthesis.safety.geometry import Cloud
 from clbf.synthesis.safety.scales import Scales
@@ -43,7 +42,7 @@ class Setting:
         self.initial = constraints.initial_points(model, random)
         """Points of the initial set, most of them on its boundary."""
         self.lost = self._lost()
-        """States on the constraints from which no input keeps them, and the one that each breaks."""
+        """States on the constraints where no input keeps them, and the one that each breaks."""
 
     def _lost(self) -> tuple[Floats, NDArray[np.intp]]:
         if not self.constraints:

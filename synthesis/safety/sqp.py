@@ -7,7 +7,7 @@ import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.synthesis.qp_subproblem import Subproblem
-from clbf.synthesis.safety.falsifier import Falsifier, Samples
+from clbf.synthesis.safety.falsifier import Falsifier, Flags, Samples
 from clbf.synthesis.safety.geometry import Cloud
 from clbf.synthesis.safety.setting import Setting
 from clbf.synthesis.safety.template import Jets, Template
@@ -108,7 +108,7 @@ class Fitter:
         exposure = self._exposures(template, margin, cloud).max(initial=-np.inf)
         return Iterate(template, margin, cloud, samples, fresh, falsifier, float(exposure))
 
-    def _near(self, falsifier: Falsifier, x: Floats) -> Floats:
+    def _near(self, falsifier: Falsifier, x: Floats) -> Flags:
         return falsifier.touching(x, LONGEST if self._scales.plant.rate == np.inf else 0)
 
     def revise(

@@ -23,8 +23,6 @@ _CORE = 0.02
 _STATIC = 10.0
 """The conditions without dynamics get by with a margin this many times thinner."""
 _STRIDE = 0.25
-_HOLDING = 0.7
-"""The share of a period over which dot(h) is let change. One half would be exact on a parabola."""
 
 
 @dataclass(frozen=True)
@@ -210,26 +208,15 @@ class Falsifier:
         shares += np.where(compat, 0, shares[::-1])
         total = weights[:size].sum(0) + 1e-9
         mix = np.where(compat, shares[0].sum(0) / shares.sum((0, 1)), kind != RATE)
-        # A row with no multiplier may get one as the sample climbs, and then for its worst scenario.
+        # A row with no multiplier may get one as the sample climbs: then its worst scenario counts.
         met = rows[:, :, 0] + (rows[:, :, 1:] * u).sum(2)
         shares += 1e-8 * (met == met.max(1, keepdims=True))
         scenarios = shares / shares.sum(1, keepdims=True)
         return replace(samples, mix=mix, scenarios=scenarios, faces=weights[size:] / total, lag=lag)
 
     def _lag(self, x: Floats, jet: Jet, u: Floats) -> Floats:
-        def velocities(x: Floats) -> Floats:
-            fields = self._plant.fields(x)
-            return np.asarray(fields[:, :, 0] + (fields[:, :, 1:] * u).sum(2))
-
-        now, rise = velocities(x), np.zeros(x.shape[1])
-        for velocity in now.swapaxes(0, 1)[:: max(now.shape[1] // 4, 1)]:
-            ahead = x + _HOLDING * self._plant.period * velocity
-            change = (
-                self._template.at(ahead).h_slope[:, None] * velocities(ahead)
-                - jet.h_slope[:, None] * now
-            )
-            rise = np.fmax(rise, change.sum(0).max(0))
-        return np.nan_to_num(rise * self._scales(jet, x)[1] / self._rate)
+        rise = self._plant.held_rise(x, u, lambda x: self._template.at(x).h_slope[None])[0].max(0)
+        return np.asarray(np.nan_to_num(rise * self._scales(jet, x)[1] / self._rate))
 
     def mixed(self, samples: Samples) -> Samples:
         """Evaluated where they stand, with their worst multipliers."""
@@ -269,7 +256,7 @@ class Falsifier:
         for _ in range(12):
             within = self._plant.in_target(middle := (near + far) / 2)
             near, far = np.where(within, middle, near), np.where(within, far, middle)
-        return np.c_[outer, far]
+        return np.hstack([outer, far])
 
     def at_counterexample(self, x: Floats, kind: int) -> Samples:
         """A sample at a counterexample."""
@@ -351,8 +338,7 @@ class Falsifier:
         u, outward = self._step(
             replace(samples, step_size=np.maximum(samples.step_size, 1e-5) * 4)
         )[2]
-        fields = self._plant.fields(samples.x)
-        velocities = fields[:, :, 0] + (fields[:, :, 1:] * u).sum(2)
+        velocities = self._plant.velocities(samples.x, u)
         both = np.nan_to_num(np.einsum("sdp,rdp->rsp", velocities, samples.scenarios)) / self._rate
         return both, outward * ~self._at_target(samples)
 

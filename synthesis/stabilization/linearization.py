@@ -9,7 +9,7 @@ from clbf.synthesis.stabilization.sublevel_set import SublevelSet
 from clbf.synthesis.stabilization.template import Form, Jet, Template
 
 _PULL, _CLEARANCE = 100.0, 0.04
-"""The weight of the initial set against the volume, and the distance from C's edge that it wants."""
+"""The weight of the initial set against the volume, and its wanted distance from C's edge."""
 
 
 class Linearization(Subproblem):
@@ -39,7 +39,7 @@ class Linearization(Subproblem):
 
 
 def shortfall(template: Template, region: SublevelSet) -> tuple[float, Floats]:
-    """A penalty on the initial points that are not well inside C, and its slope by the parameters."""
+    """A penalty on initial points that are not well inside C, and its slope by the parameters."""
     initial = template.basis.plant.initial
     if not initial.size:
         return 0.0, np.zeros(template.freedom)

@@ -1,6 +1,7 @@
 """The plant about its rest point, and the constraints as a softmax sees them."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.symbolic import ball_arithmetic
@@ -88,7 +89,7 @@ class Plant(AffineModel):
         counts: Floats = (room / np.abs(steps)).min(0)
         return counts
 
-    def in_target(self, x: Floats) -> Floats:
+    def in_target(self, x: Floats) -> NDArray[np.bool_]:
         return np.asarray(self.target(x)[0] < 0 if self.target else np.zeros(x.shape[1], bool))
 
     def least_rate(self, slopes: Floats, x: Floats) -> Floats:

@@ -36,7 +36,7 @@ class StabilizationSearch:
                 preconditions.check_lyapunov(self._plant)
 
     def run(self, band: float | None) -> str:
-        """`band` suits the two functions, if both are given. Says what stood in the way, if need be."""
+        """`band` suits the two functions, if both are given. Says what may have stood in the way."""
         model, cegis = self._model, self._cegis
         if not self._drifts:
             return self._search(self._plant, band)
@@ -63,7 +63,7 @@ class StabilizationSearch:
             grown = Growth(fitter, cegis).run(level_sets(basis, fitter, random))
             obstacle = "no level set around the equilibrium could be verified"
             if grown and not grown.iterate.holds_initial:
-                obstacle = f"the largest set found, of volume {grown.volume.value:.3g}, lacks part of the initial set"
+                obstacle = "the largest set that was found lacks part of the initial set"
         elif not model.lyapunov:
             any(map(completion.find_lyapunov, level_sets(basis, fitter, random)[:2]))
         else:

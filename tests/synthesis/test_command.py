@@ -78,7 +78,12 @@ def test_ctrl_c_writes_the_best_so_far(tmp_path):
     ("text", "options", "status", "message"),
     [
         (PLANT + "barrier x^2 <= 9\n", [], 1, "cbf is refuted"),
-        (PLANT + "safe x <= 0\n", [], 2, "s.clbf:5:6: error: the equilibrium lies on the edge"),
+        (
+            PLANT + "safe x <= 0\nequilibrium x = 0",
+            [],
+            2,
+            "s.clbf:5:6: error: the equilibrium lies on the edge",
+        ),
         (PLANT + "safe x <=\n", [], 2, "s.clbf:5:"),
         (PLANT, ["--timeout", "0"], 2, "positive number"),
         (PLANT, ["--seed", "-1"], 2, "--seed"),

@@ -5,6 +5,7 @@ import pytest
 import clbf
 
 LINE = "state x in [-1, 1]\ninput u in [-1, 1]\nx' = x + u\n"
+REST = "\nequilibrium x = 0"
 PLANE = "state x, y in [-1, 1]\ninput u in [-1, 1]\n"
 
 
@@ -15,11 +16,11 @@ PLANE = "state x, y in [-1, 1]\ninput u in [-1, 1]\n"
         (PLANE + "x' = x + u\ny' = y + u", None, "plant cannot be stabilized.*`x`, `y` grows"),
         ("state x in [-1, 1]\nx' = x", 2, "plant cannot be stabilized"),
         (PLANE + "x' = u\ny' = x*u", 4, "linearization cannot be stabilized.*`y` does not decay"),
-        (LINE + "safe x <= 0", 4, "on the edge of the safe set"),
-        (LINE + "safe -1/2 <= sin(x) <= 0", 4, "on the edge of the safe set"),
-        (LINE + "safe x >= 1/2", 4, "outside the safe set"),
+        (LINE + "safe x <= 0" + REST, 4, "on the edge of the safe set"),
+        (LINE + "safe -1/2 <= sin(x) <= 0" + REST, 4, "on the edge of the safe set"),
+        (LINE + "safe x >= 1/2" + REST, 4, "outside the safe set"),
         (LINE + "cut x <= 0", 4, "on the edge of a cut"),
-        (LINE.replace("x in [-1", "x in [0"), 1, "on the edge of the domain"),
+        (LINE.replace("x in [-1", "x in [0") + REST, 1, "on the edge of the domain"),
         (LINE.replace("u in [-1", "u in [0"), 2, "on the edge of the input set: `u`"),
         (LINE.replace("in [-1, 1]\nx", "where u <= 0\nx"), 2, "on the edge of the input set"),
         (
@@ -27,7 +28,7 @@ PLANE = "state x, y in [-1, 1]\ninput u in [-1, 1]\n"
             2,
             "on the edge of the input set",
         ),
-        (LINE.replace("x + u", "x + u + 1/2"), None, "rest point"),
+        (LINE.replace("x + u", "x*u + 1/2") + REST, None, "rest point"),
         (LINE + "lyapunov (x - 1/2)^2", 4, "V and its gradient must be 0"),
         (LINE + "lyapunov x^4", 4, "not positive definite"),
         (PLANE + "x' = y\ny' = u\nlyapunov x^2 + y^2", 5, "negative definite form"),
