@@ -53,7 +53,6 @@ class AffineModel(NumericModel):
         self._moving_faces = self._affine(moving)
         self.scenarios = _scenarios(model)
         """Values of the disturbances among which the worst is sought: (disturbances, scenarios)."""
-        self.period = float(floats([model.period])[0]) if model.period else 0.0
         self.rate = float(floats([model.rate])[0]) if model.rate else np.inf
         self.reach = 1.0
         """How far from its rest an unbounded input goes."""
@@ -94,7 +93,7 @@ class AffineModel(NumericModel):
         rates = np.einsum("ksp,sdp->kdp", gradients(x), now)
         rise = np.zeros(rates.shape)
         for velocity in now.swapaxes(0, 1)[:: max(now.shape[1] // 4, 1)]:
-            ahead = x + _HOLDING * self.period * velocity
+            ahead = x + _HOLDING * (self.period or 0) * velocity
             later = np.einsum("ksp,sdp->kdp", gradients(ahead), self.velocities(ahead, u))
             rise = np.fmax(rise, later - rates)
         return rise

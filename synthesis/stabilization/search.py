@@ -36,7 +36,7 @@ class StabilizationSearch:
                 preconditions.check_lyapunov(self._plant)
 
     def run(self, band: float | None) -> str:
-        """`band` suits the two functions, if both are given. Says what may have stood in the way."""
+        """`band` suits the two functions, if both are given. Says what stood in the way."""
         model, cegis = self._model, self._cegis
         if not self._drifts:
             return self._search(self._plant, band)
