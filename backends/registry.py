@@ -3,7 +3,8 @@
 import pkgutil
 from functools import cache
 
-from clbf.backends.protocol import Availability, Backend, Outcome, Request
+from clbf.backends.evidence import ExactProof
+from clbf.backends.protocol import Availability, Backend, Outcome, Request, Verdict
 from clbf.compiler.ir.goal import Goal
 
 _SOLVERS = {
@@ -11,7 +12,7 @@ _SOLVERS = {
     "cvc5": "clbf.backends.external.solvers:Cvc5",
     "dreal": "clbf.backends.external.solvers:DReal",
 }
-BACKEND_NAMES = ("native", *_SOLVERS, "auto")
+BACKEND_NAMES = ("native", "sos", *_SOLVERS, "auto")
 """Those that are built in."""
 
 
@@ -37,6 +38,8 @@ def get_backend(name: str, solver_command: str | None = None) -> Backend:
         raise LookupError(f"there is no backend `{name}`; choose from {', '.join(backend_names())}")
     if solver_command is not None:
         return _command(name, solver_command)
+    if name == "sos":
+        return _Sos()
     return _Native() if name == "native" else _others()[name]
 
 
@@ -51,7 +54,7 @@ def _command(name: str, command: str) -> Backend:
     from clbf.backends.external.process import split_command
     from clbf.backends.external.solvers import Command, DReal
 
-    if name not in BACKEND_NAMES:
+    if name not in BACKEND_NAMES or name == "sos":
         raise LookupError(f"the backend `{name}` takes no solver command")
     try:
         words = split_command(command)
@@ -83,3 +86,24 @@ class _Native:
         from clbf.backends.native.encoded_search import decide_encoded
 
         return decide_encoded(goal, request)
+
+
+class _Sos:
+    """Sums of squares, for a goal that exact arithmetic does not settle at sight."""
+
+    name = "sos"
+
+    def __init__(self) -> None:
+        backend = pkgutil.resolve_name("clbf.backends.sos.backend:SumsOfSquares")
+        self._prover: Backend = backend()
+        self.features = backend.features
+
+    def availability(self) -> Availability:
+        return self._prover.availability()
+
+    def decide(self, goal: Goal, request: Request) -> Outcome:
+        from clbf.backends.native.rules.exact import holds_exactly
+
+        if holds_exactly(goal):
+            return Outcome(Verdict.VERIFIED, self.name, ExactProof())
+        return self._prover.decide(goal, request)

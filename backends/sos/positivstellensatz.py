@@ -1,0 +1,214 @@
+"""The pass from a goal to polynomial facts that cannot all hold if the goal does."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from flint import fmpq
+
+from clbf.backends.sos.lifting import Fact, Lifting, bounds
+from clbf.backends.sos.polynomial import ONE, OutOfReach, Polynomial, monomial, total
+from clbf.compiler.ir.goal import Atom, Goal
+from clbf.compiler.ir.sets import Ball
+from clbf.compiler.symbolic.calculus import affine_parts
+
+_FLIPPED: dict[str, Literal[">", ">=", "=="]] = {"<": ">", "<=": ">=", "==": "=="}
+DENIAL = Fact(("denial",), ONE)
+"""Stands in an identity for the denial of what that shows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """For the witness (p, κ), parts·(p, κ) must be negative, or if not `strict` at most 0.
+
+    One identity shows it. With no parts, it shows that the facts contradict each other.
+    """
+
+    parts: tuple[Polynomial, ...]
+    strict: bool
+    facts: tuple[Fact, ...] = ()
+    """Those that only this demand may use."""
+    quotients: tuple[Mapping[str, Polynomial], ...] = ()
+    """For each part, the multiples of named equations that were taken out of it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Summand:
+    """A fact times zᵀGz or, for an equation, times the one polynomial of the basis."""
+
+    fact: Fact
+    basis: Sequence[Polynomial]
+    gram: Sequence[Sequence[fmpq]] = ()
+
+
+Identity = list[Summand]
+
+
+@dataclass(frozen=True, eq=False)
+class Lemma:
+    """A polynomial that is not negative. Its identity may be left for a solver to find."""
+
+    polynomial: Polynomial
+    identity: Identity | None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    facts: tuple[Fact, ...]
+    demands: tuple[Demand, ...]
+    parameters: frozenset[int] = frozenset()
+    """Variables that only a range restricts. Their powers do not count toward a degree."""
+    hidden: frozenset[int] = frozenset()
+    """Variables that the input may not depend on."""
+    punctured: int = 0
+    """The number of states, if nothing is demanded where all of those are 0."""
+    lemmas: tuple[Lemma, ...] = ()
+
+    @property
+    def all_facts(self) -> list[Fact]:
+        return [*self.facts, *(fact for demand in self.demands for fact in demand.facts)]
+
+    @property
+    def variables(self) -> frozenset[int]:
+        polynomials = [f.polynomial for f in self.all_facts]
+        polynomials += [part for demand in self.demands for part in demand.parts]
+        return frozenset[int]().union(*(p.variables for p in polynomials))
+
+
+def positivstellensatz(goal: Goal, lifting: Lifting, farkas: bool) -> Problem:
+    """With a witness for the input, or else with Farkas multipliers among the variables."""
+    shared: set[int] = set()
+    premises = _assumed(lifting, "premise", goal.premises, shared)
+    for i, ball in enumerate(f for f in goal.disturbances.factors if isinstance(f, Ball)):
+        atoms = [Atom(ball.constraints[0], "<=")]
+        (fact,) = _assumed(lifting, f"disturbance {i} ball", atoms, shared)
+        about = frozenset(i for i in fact.polynomial.variables if i < len(lifting.ranges))
+        premises.append(replace(fact, about=about))
+    balls = [factor for factor in goal.input_set.factors if isinstance(factor, Ball)]
+    limits = [c for f in goal.input_set.factors if f not in balls for c in f.constraints]
+    atoms = [*goal.rows, *(Atom(limit, "<=") for limit in limits)]
+    met: list[set[int]] = [set() for _ in (*atoms, *balls)]
+    demands = [_demand(goal, lifting, atom, own) for atom, own in zip(atoms, met, strict=False)]
+    radii = [lifting.expand([b.radius], own)[0] for b, own in zip(balls, met[len(atoms) :], strict=True)]
+    # Only now is every lift known, and with that the number of the first spare variable.
+    demands += [_in_ball(goal, b, r, lifting.count) for b, r in zip(balls, radii, strict=True)]
+    if farkas:
+        if goal.disturbances.factors or balls or any(row.when for row in goal.rows):
+            raise OutOfReach("conditions, disturbances and balls need a witness")
+        shared = shared.union(*met)
+        demands = [_farkas(demands, lifting.count)]
+    else:
+        demands = [
+            replace(demand, facts=(*demand.facts, *lifting.facts(own - shared)))
+            for demand, own in zip(demands, met, strict=True)
+        ]
+        demands.insert(0, Demand((-ONE, *(Polynomial() for _ in goal.input_set.names)), True))
+    ranges = [fact for i, (lo, hi) in enumerate(lifting.ranges) for fact in bounds(i, lo, hi)]
+    problem = Problem((*premises, *lifting.facts(shared), *ranges), tuple(demands))
+    problem = _reduced(replace(problem, punctured=len(goal.states) if goal.puncture else 0))
+    return _classified(problem, lifting, len(goal.states), farkas)
+
+
+def _assumed(lifting: Lifting, name: str, atoms: Sequence[Atom], met: set[int]) -> list[Fact]:
+    values = lifting.expand([atom.expr for atom in atoms], met)
+    return [
+        Fact((f"{name} {i}",), -value, _FLIPPED[atoms[i].relation])
+        for i, value in enumerate(values)
+    ]
+
+
+def _demand(goal: Goal, lifting: Lifting, atom: Atom, met: set[int]) -> Demand:
+    offset, slopes = affine_parts(atom.expr, goal.input_set.names)
+    conditions = _assumed(lifting, "condition", atom.when, met)
+    parts = lifting.expand([offset, *slopes], met)
+    return Demand(tuple(parts), atom.relation == "<", tuple(conditions))
+
+
+def _in_ball(goal: Goal, ball: Ball, radius: Polynomial, spare: int) -> Demand:
+    """ν·κ ≤ R·p for every ν of the unit ball. Unlike |κ|² ≤ R²p², that is linear in the witness."""
+    nu = {name: monomial((i,)) for i, name in enumerate(ball.names, spare)}
+    unit = Fact(("ball",), ONE - total(x * x for x in nu.values()))
+    return Demand((-radius, *(nu.get(u, Polynomial()) for u in goal.input_set.names)), False, (unit,))
+
+
+def _farkas(demands: Sequence[Demand], spare: int) -> Demand:
+    """Motzkin's theorem: where no input meets the demands, some y has these facts."""
+    y = [monomial((spare + i,)) for i in range(len(demands))]
+    offset, *slopes = (
+        total(x * part for x, part in zip(y, column, strict=True))
+        for column in zip(*(demand.parts for demand in demands), strict=True)
+    )
+    strict = total(x for x, demand in zip(y, demands, strict=True) if demand.strict)
+    facts = [
+        *(Fact((f"multiplier {i}",), x) for i, x in enumerate(y)),
+        *(Fact((f"slope {j}",), slope, "==") for j, slope in enumerate(slopes)),
+        Fact(("simplex",), total(y) - ONE, "=="),
+        Fact(("offset",), offset),
+        Fact(("denial",), offset + strict, ">"),
+    ]
+    return Demand((), True, tuple(facts))
+
+
+def _reduced(problem: Problem) -> Problem:
+    """Uses the equations of the lifts where that simplifies, as in sqrt(x)·(1/sqrt(x))."""
+
+    def equations(facts: Iterable[Fact]) -> list[Fact]:
+        return [fact for fact in facts if fact.about and fact.relation == "=="][::-1]
+
+    def fact(given: Fact, usable: list[Fact]) -> Fact:
+        rest, quotients = _remainder(given.polynomial, [] if given.about else usable)
+        return replace(given, polynomial=rest, quotients=quotients) if quotients else given
+
+    def demand(given: Demand) -> Demand:
+        usable = equations([*problem.facts, *given.facts])
+        results = [_remainder(part, usable) for part in given.parts]
+        facts = tuple(fact(own, usable) for own in given.facts)
+        return Demand(tuple(r[0] for r in results), given.strict, facts, tuple(r[1] for r in results))
+
+    shared = equations(problem.facts)
+    facts = tuple(fact(given, shared) for given in problem.facts)
+    return replace(problem, facts=facts, demands=tuple(map(demand, problem.demands)))
+
+
+def _remainder(
+    polynomial: Polynomial, equations: Sequence[Fact]
+) -> tuple[Polynomial, dict[str, Polynomial]]:
+    def complexity(p: Polynomial) -> tuple[int, int]:
+        return p.degree, len(p.variables)
+
+    quotients = {}
+    for equation in equations:
+        if equation.about & polynomial.variables:
+            quotient, rest = polynomial.divided(equation.polynomial)
+            if complexity(rest) < complexity(polynomial):
+                polynomial, quotients[equation.names[0]] = rest, quotient
+    return polynomial, quotients
+
+
+def _classified(problem: Problem, lifting: Lifting, states: int, farkas: bool) -> Problem:
+    """Drops the facts about variables that play no part, and tells the kinds of the others."""
+    facts = problem.all_facts
+    used = set(range(problem.punctured))
+    used.update(i for demand in problem.demands for part in demand.parts for i in part.variables)
+    count = -1
+    while count < len(used):
+        count = len(used)
+        used.update(*(f.polynomial.variables for f in facts if _matters(f, used)))
+    defined = {i for f in facts if f.relation == "==" and _matters(f, used) for i in f.about}
+    hidden = set(range(states, len(lifting.ranges))) | {i for i in used if i >= lifting.count}
+    for i, lift in lifting.lifts.items():
+        if any(hidden.intersection(m) for argument in lift.arguments for _, m in argument):
+            hidden.add(i)
+    free = {i for i in used - defined if states <= i and not (farkas and i >= lifting.count)}
+
+    def kept(given: Iterable[Fact]) -> tuple[Fact, ...]:
+        return tuple(fact for fact in given if _matters(fact, used))
+
+    demands = tuple(replace(demand, facts=kept(demand.facts)) for demand in problem.demands)
+    return Problem(kept(problem.facts), demands, frozenset(free), frozenset(hidden), problem.punctured)
+
+
+def _matters(fact: Fact, used: set[int]) -> bool:
+    if fact.relation == "==" or not fact.about:
+        return fact.about <= used
+    return not fact.about.isdisjoint(used)

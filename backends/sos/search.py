@@ -1,0 +1,120 @@
+"""Solves one program exactly, and turns the solution into identities."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from flint import fmpq
+
+from clbf.backends.sos.bases import SQUARES, Layout, Shape, weight
+from clbf.backends.sos.facial_reduction import faces, pruned
+from clbf.backends.sos.lifting import Fact
+from clbf.backends.sos.polynomial import ONE, Polynomial, total
+from clbf.backends.sos.positivstellensatz import DENIAL, Demand, Identity, Problem, Summand
+from clbf.backends.sos.program import Program
+from clbf.backends.sos.rounding import Gram, Rounding
+from clbf.backends.sos.solvers import float_matrix, solutions
+from clbf.backends.sos.sparsity import Sparsity
+
+_SOLVES = 10
+"""For one program, with all the faces that are tried."""
+
+
+@dataclass(frozen=True)
+class Identities:
+    witness: list[Polynomial]
+    identities: list[Identity]
+
+
+def find_identities(problem: Problem, program: Program, deadline: float) -> Identities | None:
+    waiting, solves = [iter([program])], 0
+    while waiting and solves < _SOLVES and time.monotonic() < deadline:
+        if (face := next(waiting[-1], None)) is None:
+            waiting.pop()
+            continue
+        face = pruned(face)
+        if not face.is_conclusive():
+            continue
+        matrix, solves = float_matrix(face), solves + 1
+        rounding = Rounding(face, matrix)
+        for solution in solutions(face, matrix, deadline):
+            import os
+            if os.environ.get("SOSDEBUG"): print("   ", matrix.shape, sorted(len(b.basis) for b in face.blocks)[-6:], solution.margin, solution.accuracy, round(time.process_time(),2), flush=True)
+            if solution.margin > solution.accuracy / 1000 and (exact := rounding(solution.values)):
+                return _identities(problem, face, *exact)
+        if abs(solution.margin) < max(100 * solution.accuracy, 1e-7):
+            waiting.append(faces(face, solution))
+    return None
+
+
+def prove_lemmas(problem: Problem, deadline: float) -> list[Identity] | None:
+    """Each from the ranges and the equations of its own variables."""
+    found = []
+    for lemma in problem.lemmas:
+        identity = lemma.identity or _nonnegative(problem, lemma.polynomial, deadline)
+        if identity is None:
+            return None
+        found.append(identity)
+    return found
+
+
+def _nonnegative(problem: Problem, polynomial: Polynomial, deadline: float) -> Identity | None:
+    variables = polynomial.variables
+    facts = [f for f in problem.facts if f.about and f.about <= variables and not f.is_lemma]
+    demands = Demand((-ONE,), True), Demand((-polynomial,), False)
+    own = Problem(tuple(facts), demands, problem.parameters & variables)
+    for level in range(2):
+        program = Layout(own, Shape(level, sparsity=Sparsity.CHORDAL)).program()
+        if found := find_identities(own, program, deadline):
+            # The witness is a positive number, which multiplies the denial.
+            factor = found.witness[0].terms[()] * weight(demands[1])
+            return [replace(s, gram=[[factor]]) if s.fact is DENIAL else s for s in found.identities[1]]
+    return None
+
+
+def _identities(
+    problem: Problem, program: Program, numbers: Sequence[fmpq], grams: Sequence[Gram]
+) -> Identities:
+    identities: list[Identity] = [[] for _ in problem.demands]
+    steps: list[list[Polynomial]] = []
+    multipliers: dict[tuple[int, Fact], list[Polynomial]] = {}
+    for free, number in zip(program.free, numbers, strict=True):
+        step = [polynomial.scaled(number) for polynomial in free.polynomials]
+        multipliers.setdefault(free.equation, []).extend(step) if free.equation else steps.append(step)
+    witness = [total(parts) for parts in zip(*steps, strict=True)]
+    for (i, fact), parts in multipliers.items():
+        identities[i].append(Summand(fact, [total(parts)]))
+    for block, gram in zip(program.blocks, grams, strict=True):
+        scaled = [[block.weight * entry for entry in row] for row in gram]
+        identities[block.identity].append(Summand(block.fact, block.basis, scaled))
+        if surplus := block.fact.surplus:
+            scaled = [[surplus * entry for entry in row] for row in scaled]
+            identities[block.identity].append(Summand(SQUARES, block.basis, scaled))
+    for demand, identity in zip(problem.demands, identities, strict=True):
+        taken = [(_multiplier(s), s.fact.quotients) for s in identity if s.fact.quotients]
+        if demand.parts:
+            identity.append(Summand(DENIAL, [ONE], [[weight(demand)]]))
+            factors = (w.scaled(weight(demand)) for w in witness)
+            taken += zip(factors, demand.quotients, strict=False)
+        identity += _put_back(taken)
+    return Identities(witness, identities)
+
+
+def _multiplier(summand: Summand) -> Polynomial:
+    z = summand.basis
+    if not summand.gram:
+        return total(z)
+    return total(
+        (z[i] * z[j]).scaled(entry * (1 + (i != j)))
+        for i, row in enumerate(summand.gram)
+        for j, entry in enumerate(row)
+    )
+
+
+def _put_back(taken: Sequence[tuple[Polynomial, Mapping[str, Polynomial]]]) -> Identity:
+    """The program had remainders, where the certificate names the facts themselves."""
+    return [
+        Summand(Fact((name,), ONE, "=="), [-(multiplier * quotient)])
+        for multiplier, quotients in taken
+        for name, quotient in quotients.items()
+    ]
