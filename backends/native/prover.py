@@ -5,6 +5,7 @@ from collections import deque
 from concurrent.futures import BrokenExecutor, Future
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from clbf.backends.native.branch_and_bound import BranchAndBound, Subtree
 from clbf.backends.native.equilibrium import Local, analyse
 from clbf.backends.native.heuristics.coordinates import choose_frame
 from clbf.backends.native.heuristics.exact_inputs import exact_proofs
+from clbf.backends.native.identities import Identities
 from clbf.backends.native.normal_form import cells, normalize
 from clbf.backends.native.proof_tree import ID, Boxes, Forest, Ids, peel
 from clbf.backends.native.rules.counterexample import refutes
@@ -62,7 +64,9 @@ class Native:
             if all(interval.is_point for interval in goal.domain):
                 return _at_one_point(goal)
             with np.errstate(all="ignore"):
-                return _Run(goal, request, self.max_boxes).finish()
+                boxes = partial(_boxes_alone, request, self.max_boxes)
+                helper = Identities(goal, request, boxes, self.max_boxes == math.inf)
+                return helper.before_boxes() or _Run(goal, request, self.max_boxes, helper).finish()
         except (OverflowError, np.linalg.LinAlgError) as failure:
             return _unknown(f"the numbers are beyond the prover's range: {failure}")
 
@@ -80,13 +84,18 @@ def _at_one_point(goal: Goal) -> Outcome:
     return _unknown("its value at the equilibrium is undefined, or its sign cannot be established")
 
 
+def _boxes_alone(request: Request, max_boxes: float, goal: Goal) -> Outcome:
+    return _Run(goal, request, max_boxes, None).finish()
+
+
 def _explore(search: Shared[BranchAndBound], boxes: Boxes, seconds: float) -> Subtree:
     return search.value.explore(boxes, seconds)
 
 
 class _Run:
-    def __init__(self, goal: Goal, request: Request, max_boxes: float) -> None:
+    def __init__(self, goal: Goal, request: Request, max_boxes: float, helper: Identities | None) -> None:
         self._goal, self._request, self._max_boxes = goal, request, max_boxes
+        self._helper = helper
         normal = self._normal = normalize(goal)
         self._frame = choose_frame(normal)
         if not np.isfinite(self._frame.root).all():
@@ -102,6 +111,7 @@ class _Run:
         """Why no proof can come of this search."""
 
     def finish(self) -> Outcome:
+        found: Counterexample | Outcome | None
         found = self._look_near_equilibrium() if self._obstacle else None
         try:
             found = found or self._explore()
@@ -109,7 +119,9 @@ class _Run:
             for _, future in self._running:
                 future.cancel()
         if found := found or (self._look_on_axes() if self._obstacle else None):
-            return Outcome(Verdict.REFUTED, _NAME, found)
+            return found if isinstance(found, Outcome) else Outcome(Verdict.REFUTED, _NAME, found)
+        if self._obstacle and self._helper:
+            return self._helper.at_last() or _unknown(self._obstacle + self._helper.reason)
         if self._obstacle:
             return _unknown(self._obstacle)
         if left := self._open():
@@ -155,7 +167,7 @@ class _Run:
         x, scores = view.score(view.origin + np.c_[rays, -rays])
         return next(filter(None, (hunter.near(list(state)) for state in x.T[scores > -1e-6])), None)
 
-    def _explore(self) -> Counterexample | None:
+    def _explore(self) -> Counterexample | Outcome | None:
         request = self._request
         seeds = self._seeds()
         # Most goals end in the first piece, which is not worth sending anywhere.
@@ -166,6 +178,9 @@ class _Run:
             chances -= bool(self._obstacle)
             if request.remaining <= 0 or self._tried > self._max_boxes or not chances:
                 return None
+            is_open = self._waiting or self._running
+            if is_open and self._helper and (end := self._helper.after_piece(bool(self._obstacle))):
+                return end
             while self._waiting and len(self._running) < 2 * request.executor.workers - 1:
                 # A search that cannot end in a proof spreads out, to find a counterexample.
                 boxes = self._waiting.pop(0 if self._obstacle and chances % 2 else -1)

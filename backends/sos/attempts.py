@@ -1,9 +1,9 @@
 """The programs that may prove a goal, from the cheapest up."""
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from fractions import Fraction
+from functools import partial
 
 from clbf.backends.evidence import IdentityProof, Term
 from clbf.backends.sos import costs
@@ -12,7 +12,7 @@ from clbf.backends.sos.lifting import ALGEBRAIC, Lifting
 from clbf.backends.sos.polynomial import OutOfReach, fraction
 from clbf.backends.sos.positivstellensatz import Identity, Problem, positivstellensatz
 from clbf.backends.sos.quadratics import with_small_holes_closed, without_implied_ranges
-from clbf.backends.sos.scaling import Change, choose_coordinates, inverse, rescaled
+from clbf.backends.sos.scaling import Change, choose_coordinates, inverse, neighbourhood, rescaled
 from clbf.backends.sos.sparsity import Sparsity
 from clbf.backends.sos.subsystems import with_subsystems
 from clbf.compiler.ir.goal import Goal
@@ -21,7 +21,7 @@ _ORDERS = (1, 2, 3, 4, 6)
 """Of the Taylor remainders, for functions that no equation defines."""
 _LEVELS = 4
 _FEW = 5
-"""With no more variables than this, sparsity is not worth having."""
+"""With no more variables than this, sparsity is not worth having, and Farkas's lemma may be."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class _Statement:
     change: Change
     problem: Problem
     doubt: float
-    """A factor on the cost, for a statement that is less likely to succeed."""
+    """A factor on the cost, for a statement that is less likely to be proved."""
 
 
 @dataclass(order=True)
@@ -39,75 +39,83 @@ class _Attempt:
     serial: int
     seconds: float = field(compare=False)
     statement: _Statement = field(compare=False)
-    shape: Shape = field(compare=False)
     layout: Layout = field(compare=False)
 
 
 class Attempts:
-    """With `radii`, for the part of the goal in that box around the equilibrium.
+    """With `halvings`, only for a box around the equilibrium: the region, halved so many times.
 
     No solver is imported before the first attempt is made.
     """
 
-    def __init__(self, goal: Goal, radii: Sequence[Fraction] = ()) -> None:
-        self._goal, self._radii = goal, tuple(radii)
+    def __init__(self, goal: Goal, halvings: int = 0) -> None:
+        self._goal = goal
+        self._radii = neighbourhood(goal, halvings) if halvings else ()
         self._waiting: list[_Attempt] = []
+        self._later: list[Callable[[], object]] = [partial(self._state, 0)]
+        """What adds attempts. Most goals need only one, so the others wait until it has failed."""
         self._serial = self._degree = 0
         self._obstacle = ""
-        try:
-            lifting = self._state(0)
-        except OutOfReach as failure:
-            self._obstacle = str(failure)
-            return
-        if any(n.variables and n.op not in ALGEBRAIC for n in lifting.nodes.values()):
-            for order in _ORDERS:
-                try:
-                    self._state(order)
-                except OutOfReach:
-                    break
+        while self._later and not self._waiting:
+            self._widen()
 
-    def _state(self, order: int) -> Lifting:
-        goal = self._goal
+    def _widen(self) -> None:
+        steps, self._later = self._later, []
+        for step in steps:
+            try:
+                step()
+            except OutOfReach as failure:
+                self._obstacle = self._obstacle or str(failure)
+            except (OverflowError, ValueError):
+                self._obstacle = self._obstacle or "its numbers are beyond floating point"
+
+    def _state(self, order: int) -> None:
+        goal, doubt = self._goal, 1.0 + order
         lifting = Lifting(goal, order, self._radii)
         problem = positivstellensatz(goal, lifting, farkas=False)
+        if not order and any(n.variables and n.op not in ALGEBRAIC for n in lifting.nodes.values()):
+            self._later += [partial(self._state, other) for other in _ORDERS]
         change = choose_coordinates(goal, lifting, problem)
         problem = without_implied_ranges(rescaled(problem, change))
-        statement = _Statement(lifting, change, problem, 1 + order)
+        statement = _Statement(lifting, change, problem, doubt)
+        if goal.input_set.factors and len(problem.variables) <= _FEW:
+            self._later.append(partial(self._with_multipliers, statement))
         if closed := with_small_holes_closed(problem):
-            self._add(_Statement(lifting, change, closed, (1 + order)/2), Shape())
-            self._add(_Statement(lifting, change, closed, (1 + order)/2), Shape(rational=True))
-        self._add(statement, Shape())
-        self._add(statement, Shape(rational=True))
-        if len(problem.variables) > _FEW:
-            statement = replace(statement, problem=with_subsystems(statement.problem))
-            self._add(statement, Shape(sparsity=Sparsity.TERMS))
-            self._add(statement, Shape(sparsity=Sparsity.CHORDAL))
-        elif goal.input_set.factors:
-            try:
-                problem = rescaled(positivstellensatz(goal, lifting, farkas=True), change)
-            except OutOfReach:
-                return lifting
-            self._add(_Statement(lifting, change, problem, 4 + order), Shape())
-        return lifting
+            self._later.append(partial(self._shape, replace(statement, doubt=2 * doubt)))
+        self._shape(replace(statement, problem=closed or problem))
 
-    def _add(self, statement: _Statement, shape: Shape) -> None:
+    def _with_multipliers(self, plain: _Statement) -> None:
+        lifting = Lifting(self._goal, plain.lifting.order, self._radii)
+        problem = rescaled(positivstellensatz(self._goal, lifting, farkas=True), plain.change)
+        self._add(_Statement(lifting, plain.change, problem, 3 + plain.doubt), Shape())
+
+    def _shape(self, statement: _Statement) -> None:
+        self._later.append(partial(self._add, statement, Shape(rational=True)))
+        if len(statement.problem.variables) > _FEW:
+            split = replace(statement, problem=with_subsystems(statement.problem))
+            self._later.append(partial(self._add, split, Shape(sparsity=Sparsity.CHORDAL)))
+            if self._add(split, Shape(sparsity=Sparsity.TERMS)):
+                self._later.append(partial(self._add, statement, Shape()))
+                return
+        self._add(statement, Shape())
+
+    def _add(self, statement: _Statement, shape: Shape) -> bool:
         if shape.level >= _LEVELS:
-            return
+            return False
         layout = Layout(statement.problem, shape)
         if layout.is_redundant:
-            if shape.rational:
-                self._add(statement, replace(shape, level=shape.level + 1))
-            return
+            return shape.rational and self._add(statement, replace(shape, level=shape.level + 1))
         sizes = layout.sizes()
         if (needed := costs.memory(sizes)) > costs.MAX_BYTES:
             self._obstacle = self._obstacle or (
                 f"degree {2 * max(layout.halves)} in {len(statement.problem.variables)} variables "
-                f"would need about {needed / 2**30:,.0f} GB of memory"
+                f"would take about {needed / 2**30:,.0f} GB of memory"
             )
-            return
+            return False
         seconds, self._serial = costs.seconds(sizes), self._serial + 1
         rank = seconds * statement.doubt * (1 + shape.rational / 2) * 2**shape.level
-        heapq.heappush(self._waiting, _Attempt(rank, self._serial, seconds, statement, shape, layout))
+        heapq.heappush(self._waiting, _Attempt(rank, self._serial, seconds, statement, layout))
+        return True
 
     @property
     def next_cost(self) -> float | None:
@@ -119,35 +127,44 @@ class Attempts:
         """Why the attempts so far have given no proof."""
         tried = f"no identity was found up to degree {self._degree}" if self._degree else ""
         left = "time ran out" if self._waiting else self._obstacle
-        return ", and ".join(filter(None, [tried, left]))
+        return ", and ".join(filter(None, [tried, left])) or "it has no useful polynomial form"
 
     def try_next(self, deadline: float) -> IdentityProof | None:
-        from clbf.backends.sos.search import find_identities, prove_lemmas
-
         attempt = heapq.heappop(self._waiting)
         statement, layout = attempt.statement, attempt.layout
-        import os
-        if os.environ.get("SOSDEBUG"): print(self._goal.name, attempt.shape, statement.doubt, layout.halves, round(attempt.seconds,3), flush=True)
         try:
-            found = find_identities(statement.problem, layout.program(), deadline)
+            if proof := self._prove(statement, layout, deadline):
+                return proof
+            self._degree = max(self._degree, 2 * max(layout.halves), 2)
+            higher = replace(layout.shape, level=layout.shape.level + 1)
+            self._later.append(partial(self._add, statement, higher))
         except OutOfReach as failure:
             self._obstacle = str(failure)
+        except (OverflowError, ValueError):
+            self._obstacle = "its numbers are beyond floating point"
+        self._widen()
+        while self._later and not self._waiting:
+            self._widen()
+        return None
+
+    def _prove(self, statement: _Statement, layout: Layout, deadline: float) -> IdentityProof | None:
+        from clbf.backends.sos.search import find_identities, prove_lemmas
+
+        problem, back = statement.problem, inverse(statement.change)
+        if (found := find_identities(problem, layout.program(), deadline)) is None:
             return None
-        lemmas = prove_lemmas(statement.problem, deadline) if found else None
-        if found is None or lemmas is None:
-            self._degree = max(self._degree, 2 * max(layout.halves), 2)
-            self._add(statement, replace(attempt.shape, level=attempt.shape.level + 1))
+        if (lemmas := prove_lemmas(problem, deadline)) is None:
             return None
-        back = inverse(statement.change)
+        identities = [_terms(identity, back) for identity in found.identities]
         return IdentityProof(
             tuple(statement.lifting.ranges),
             tuple(statement.lifting.lifts.values()),
             tuple(
                 (lemma.polynomial.changed(back).coefficients(), _terms(identity, back))
-                for lemma, identity in zip(statement.problem.lemmas, lemmas, strict=True)
+                for lemma, identity in zip(problem.lemmas, lemmas, strict=True)
             ),
             tuple(polynomial.changed(back).coefficients() for polynomial in found.witness),
-            tuple(_terms(identity, back) for identity in found.identities),
+            tuple(identities[i] for i in problem.places),
             self._radii,
         )
 

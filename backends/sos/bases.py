@@ -48,7 +48,7 @@ class Layout:
     """The cliques and degrees. They tell the size of the program before it is built."""
 
     def __init__(self, problem: Problem, shape: Shape) -> None:
-        self._problem, self._shape = problem, shape
+        self._problem, self.shape = problem, shape
         self._main = problem.variables - problem.parameters
         self._facts = [self._with_products([*problem.facts, *d.facts]) for d in problem.demands]
         self._directions = self._echelon()
@@ -62,9 +62,9 @@ class Layout:
     @property
     def is_redundant(self) -> bool:
         """Whether a plainer shape gives the same program."""
-        if self._shape.rational:
+        if self.shape.rational:
             return not self._directions or not self._reaches[0]
-        return self._shape.sparsity != Sparsity.DENSE and all(len(c) == 1 for c in self.cliques)
+        return self.shape.sparsity != Sparsity.DENSE and all(len(c) == 1 for c in self.cliques)
 
     def sizes(self) -> list[int]:
         """About those of the Gram matrices: symmetry takes from them, and parameters add."""
@@ -73,7 +73,7 @@ class Layout:
             for clique in self.cliques[i]:
                 n, spare = len(clique & self._main), len(clique - self._main)
                 lower = math.comb(n + half - 1, n) if half else 0
-                found += [math.comb(n + half, n) + spare * min(lower + 1, 4 + 8 * self._shape.level)]
+                found += [math.comb(n + half, n) + spare * min(lower + 1, 4 + 8 * self.shape.level)]
                 found += [lower] * (n + 1) * bool(lower)
         return found
 
@@ -91,7 +91,7 @@ class Layout:
         facts = [*others, *(_product(*e) if len(e) == 2 else e[0] for e in ends.values())]
         plain = [f for f in others if f.relation != "==" and not (f.quotients or f.surplus)]
         plain += [fact for pair in ends.values() for fact in pair if () not in fact.polynomial.terms]
-        if self._shape.level and math.comb(len(plain), 2) <= _MAX_PRODUCTS:
+        if self.shape.level and math.comb(len(plain), 2) <= _MAX_PRODUCTS:
             facts += [_product(*pair) for pair in combinations(plain, 2)]
         return [fact for fact in facts if fact.polynomial or fact.relation == ">"]
 
@@ -121,8 +121,8 @@ class Layout:
         own = [max(map(self._degree, d.effects)) for d in self._directions]
         given = [self._degree(f.polynomial) for f in self._problem.facts if not f.about]
         top = max([2 if len(own) > 1 else 0, *given, *own[:1], *(n + 1 for n in own[1:])])
-        top = 2 * ((top + 1) // 2 + self._shape.level)
-        return [top - n if k or self._shape.rational else 0 for k, n in enumerate(own)]
+        top = 2 * ((top + 1) // 2 + self.shape.level)
+        return [top - n if k or self.shape.rational else 0 for k, n in enumerate(own)]
 
     def _cliques(self, i: int, with_witness: bool) -> list[Clique]:
         edges = set()
@@ -134,15 +134,15 @@ class Layout:
         for fact in self._facts[i]:
             variables = fact.polynomial.variables
             edges.update([variables] if self._is_local(fact) else map(Clique, fact.polynomial.terms))
-        if self._shape.sparsity != Sparsity.DENSE:
+        if self.shape.sparsity != Sparsity.DENSE:
             # A subsystem, which a lemma confines, stays together.
             groups = [f.about for f in self._facts[i] if f.is_lemma]
             group_of = {j: group for group in groups for j in group}
             edges = {edge.union(*(group_of.get(j, ()) for j in edge)) for edge in edges}
-        return cliques(edges, self._shape.sparsity)
+        return cliques(edges, self.shape.sparsity)
 
     def _is_local(self, fact: Fact) -> bool:
-        return self._shape.sparsity == Sparsity.DENSE or len(fact.polynomial.variables) <= LOCAL
+        return self.shape.sparsity == Sparsity.DENSE or len(fact.polynomial.variables) <= LOCAL
 
     def _witness_variables(self, k: int) -> Clique:
         own = Clique().union(*(effect.variables for effect in self._directions[k].effects))
@@ -153,11 +153,11 @@ class Layout:
         pairs = zip(self._directions, self._reaches, strict=True)
         lead = max((self._degree(d.effects[i]) + n for d, n in pairs if d.effects[i]), default=0)
         if self._directions and not i:
-            return (lead + 1) // 2 + bool(lead % 2 == 0 and lead and self._shape.level > 1)
+            return (lead + 1) // 2 + bool(lead % 2 == 0 and lead and self.shape.level > 1)
         single = (f for f in self._facts[i] if len(f.names) == 1 or f.about)
         least = (max([0, *(self._degree(f.polynomial) for f in single)]) + 1) // 2
         own = max((self._degree(d.effects[i]) for d in self._directions[:1]), default=0)
-        return max((lead + 1) // 2, max(least, (own + 1) // 2) + self._shape.level)
+        return max((lead + 1) // 2, max(least, (own + 1) // 2) + self.shape.level)
 
     def program(self) -> Program:
         problem = self._problem
@@ -228,7 +228,7 @@ class Layout:
         plain = list(_monomials(clique & self._main, half))
         found = set(plain)
         for main, rest in (self._split(m) for m in mixed if clique.issuperset(m)):
-            lower = plain if self._shape.level and main else _divisors(main, half)
+            lower = plain if self.shape.level and main else _divisors(main, half)
             lower = [m for m in lower if len(m) <= len(main)]
             found.update(times(m, n) for n in _divisors(rest, (len(rest) + 1) // 2) for m in lower)
         return self._standard(found, self._facts[i])

@@ -19,7 +19,7 @@ from clbf.backends.sos.polynomial import (
     rational,
     total,
 )
-from clbf.compiler.ir.goal import Goal
+from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.sets import Ball, Interval
 from clbf.compiler.symbolic.ball_arithmetic import enclose, float_bounds
 from clbf.compiler.symbolic.calculus import derivatives
@@ -28,7 +28,7 @@ from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS, Kink
 
 ALGEBRAIC = ("recip", "sqrt", "abs", "max")
 """An equation defines these. Sine and cosine have one between them."""
-_MAX_DEGREE = 40
+_MAX_DEGREE, _MAX_LIFTS = 40, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Lifting:
     """
 
     def __init__(self, goal: Goal, order: int, radii: Sequence[Fraction]) -> None:
-        self._order = order
+        self.order, self.is_local = order, bool(radii)
         self._centre = dict(zip(goal.states, goal.equilibrium.state, strict=True))
         self._centre |= dict.fromkeys(goal.disturbances.names, ZERO)
         self._index = {name: i for i, name in enumerate(self._centre)}
@@ -101,6 +101,9 @@ class Lifting:
     def count(self) -> int:
         return len(self.ranges) + len(self.lifts)
 
+    def holds_throughout(self, atom: Atom) -> bool:
+        return atom.relation != "==" and bool(enclose([atom.expr], self._box)[0] < 0)
+
     def expand(self, roots: Sequence[Expr], met: set[int]) -> list[Polynomial]:
         """The lifts that it meets go into `met`. Their facts hold only where these are defined."""
 
@@ -128,9 +131,11 @@ class Lifting:
         if node.op in SELECTIONS or not (node.op == "pi" or node.op in FUNCTIONS):
             raise OutOfReach(f"`{node.op}` has no polynomial description")
         key = node.op, tuple(arg.coefficients() for arg in args)
-        order = self._order if node.variables and node.op not in ALGEBRAIC else 0
+        order = self.order if node.variables and node.op not in ALGEBRAIC else 0
         weights, rest = self._taylor(node, order, met) if order else ([], None)
         if key not in self._known:
+            if len(self.lifts) >= _MAX_LIFTS:
+                raise OutOfReach(f"it has more than {_MAX_LIFTS} function values")
             i = self._known[key] = self.count
             image = FUNCTIONS[node.op].image if args and not order else (-math.inf, math.inf)
             enclosure = enclose([node], self._box)[0] if rest is None else rest

@@ -11,7 +11,7 @@ from clbf.backends.evidence import Coefficients
 
 Monomial: TypeAlias = tuple[int, ...]
 """Sorted. It names a variable once for each power."""
-_MAX_PRODUCTS = 2_000_000
+_MAX_PRODUCTS = 300_000
 
 
 class OutOfReach(Exception):

@@ -11,6 +11,8 @@ from clbf.backends.sos.polynomial import ONE, OutOfReach, Polynomial, monomial, 
 from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.sets import Ball
 from clbf.compiler.symbolic.calculus import affine_parts
+from clbf.compiler.symbolic.expr import topological
+from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 
 _FLIPPED: dict[str, Literal[">", ">=", "=="]] = {"<": ">", "<=": ">=", "==": "=="}
 DENIAL = Fact(("denial",), ONE)
@@ -63,6 +65,8 @@ class Problem:
     punctured: int = 0
     """The number of states, if nothing is demanded where all of those are 0."""
     lemmas: tuple[Lemma, ...] = ()
+    places: tuple[int, ...] = ()
+    """For each identity that the goal needs, its demand. Equal rows share one."""
 
     @property
     def all_facts(self) -> list[Fact]:
@@ -77,8 +81,14 @@ class Problem:
 
 def positivstellensatz(goal: Goal, lifting: Lifting, farkas: bool) -> Problem:
     """With a witness for the input, or else with Farkas multipliers among the variables."""
+    if not lifting.is_local and any(_has_softmax(atom) for atom in (*goal.premises, *goal.rows)):
+        raise OutOfReach("a softmax is far from any polynomial")
     shared: set[int] = set()
-    premises = _assumed(lifting, "premise", goal.premises, shared)
+    premises = [
+        Fact((f"premise {i}",), -lifting.expand([atom.expr], shared)[0], _FLIPPED[atom.relation])
+        for i, atom in enumerate(goal.premises)
+        if _is_useful(atom, lifting)
+    ]
     for i, ball in enumerate(f for f in goal.disturbances.factors if isinstance(f, Ball)):
         atoms = [Atom(ball.constraints[0], "<=")]
         (fact,) = _assumed(lifting, f"disturbance {i} ball", atoms, shared)
@@ -107,6 +117,19 @@ def positivstellensatz(goal: Goal, lifting: Lifting, farkas: bool) -> Problem:
     problem = Problem((*premises, *lifting.facts(shared), *ranges), tuple(demands))
     problem = _reduced(replace(problem, punctured=len(goal.states) if goal.puncture else 0))
     return _classified(problem, lifting, len(goal.states), farkas)
+
+
+def _is_useful(premise: Atom, lifting: Lifting) -> bool:
+    """To leave a premise out only asks for more."""
+    operations = {node.op for node in topological([premise.expr]) if node.variables}
+    if not operations <= {"var", "sum", "mul", "pow", *FUNCTIONS} - {*SELECTIONS}:
+        return False
+    return not (lifting.is_local and (_has_softmax(premise) or lifting.holds_throughout(premise)))
+
+
+def _has_softmax(atom: Atom) -> bool:
+    sums = (node.args[0] for node in topological([atom.expr]) if node.op == "log")
+    return any(s.op == "sum" and all(term.op == "exp" for term in s.args) and len(s.args) > 1 for s in sums)
 
 
 def _assumed(lifting: Lifting, name: str, atoms: Sequence[Atom], met: set[int]) -> list[Fact]:
@@ -204,8 +227,21 @@ def _classified(problem: Problem, lifting: Lifting, states: int, farkas: bool) -
     def kept(given: Iterable[Fact]) -> tuple[Fact, ...]:
         return tuple(fact for fact in given if _matters(fact, used))
 
-    demands = tuple(replace(demand, facts=kept(demand.facts)) for demand in problem.demands)
-    return Problem(kept(problem.facts), demands, frozenset(free), frozenset(hidden), problem.punctured)
+    distinct: dict[object, Demand] = {}
+    places = []
+    for demand in problem.demands:
+        key = tuple(frozenset(part.terms.items()) for part in demand.parts), demand.strict
+        plain = distinct and not (demand.facts or any(demand.quotients))
+        distinct.setdefault(key if plain else demand, replace(demand, facts=kept(demand.facts)))
+        places.append(list(distinct).index(key if plain else demand))
+    return Problem(
+        kept(problem.facts),
+        tuple(distinct.values()),
+        frozenset(free),
+        frozenset(hidden),
+        problem.punctured,
+        places=tuple(places),
+    )
 
 
 def _matters(fact: Fact, used: set[int]) -> bool:

@@ -28,8 +28,6 @@ class Rounding:
         """The free numbers and the Gram matrices of an exact solution, if those stay definite."""
         program, values = self._program, self._projected(values)
         margin = min(np.linalg.eigvalsh(gram)[0] for gram in grams(program, values))
-        import os
-        if os.environ.get("SOSDEBUG"): print("        projected", margin)
         if not margin > 1e-13:
             return None
         for bits in (12, 32):

@@ -1,5 +1,6 @@
 """Coordinates in which the region of a goal is about a unit cube, as the solvers need."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -30,8 +31,7 @@ def choose_coordinates(goal: Goal, lifting: Lifting, problem: Problem) -> Change
     rest = np.r_[floats(goal.equilibrium.state), np.zeros(len(change) - n)]
     centre = rest + [float(shift) for shift, _ in change.values()]
     sizes = np.array([float(scale) for _, scale in change.values()])
-    if not goal.disturbances.factors or all(p.expr.variables <= {*goal.states} for p in goal.premises):
-        sizes[:n] = _extents(goal.premises, goal.states, tuple(centre[:n]), tuple(sizes[:n]))
+    sizes[:n] = _extents(goal.premises, goal.states, tuple(centre[:n]), tuple(sizes[:n]))
     change = {i: (shift, power_of_two(sizes[i])) for i, (shift, _) in change.items()}
     for i in problem.variables.intersection(lifting.lifts):
         lift = lifting.lifts[i]
@@ -40,6 +40,13 @@ def choose_coordinates(goal: Goal, lifting: Lifting, problem: Problem) -> Change
         if not lift.order and (lifting.nodes[i].variables or i not in problem.parameters):
             change[i] = _around_value(goal, lifting.nodes[i], centre, sizes)
     return change
+
+
+def neighbourhood(goal: Goal, halvings: int) -> tuple[Fraction, ...]:
+    """The radii of a box around the equilibrium."""
+    rest, sizes = floats(goal.equilibrium.state), floats([i.hi - i.lo for i in goal.domain]) / 2
+    extents = _extents(goal.premises, goal.states, tuple(rest), tuple(sizes))
+    return tuple(Fraction(2) ** (math.frexp(extent)[1] - 1 - halvings) for extent in extents)
 
 
 def _spanning(lo: Fraction, hi: Fraction, centre: Fraction | None) -> tuple[fmpq, fmpq]:

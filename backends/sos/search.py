@@ -38,8 +38,6 @@ def find_identities(problem: Problem, program: Program, deadline: float) -> Iden
         matrix, solves = float_matrix(face), solves + 1
         rounding = Rounding(face, matrix)
         for solution in solutions(face, matrix, deadline):
-            import os
-            if os.environ.get("SOSDEBUG"): print("   ", matrix.shape, sorted(len(b.basis) for b in face.blocks)[-6:], solution.margin, solution.accuracy, round(time.process_time(),2), flush=True)
             if solution.margin > solution.accuracy / 1000 and (exact := rounding(solution.values)):
                 return _identities(problem, face, *exact)
         if abs(solution.margin) < max(100 * solution.accuracy, 1e-7):

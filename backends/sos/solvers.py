@@ -125,13 +125,10 @@ def _scs(conic: _Conic) -> Iterator[tuple[Floats, float]]:
         start += n * (n + 1) // 2
     data = {"A": sparse.csc_matrix(conic.a[order]), "b": conic.b[order], "c": conic.c}
     limits = {"max_iters": costs.ROUND, "eps_abs": 1e-9, "eps_rel": 0, "time_limit_secs": conic.seconds}
-    import os
-    limits |= eval(os.environ.get("SCSOPT","{}"))
     solver = scs.SCS(data, {"z": conic.zeros, "s": list(conic.sizes)}, verbose=False, **limits)
     while True:
         result, z = solver.solve(), np.zeros(len(order))
         z[order], info = result["y"], result["info"]
-        if os.environ.get("SOSDEBUG"): print("      scs",*(f"{k} {info[k]:.2g}" for k in "pobj dobj res_pri res_dual gap scale setup_time lin_sys_time cone_time".split()))
         yield z, max(info["res_pri"], info["res_dual"], info["gap"], 1e-9)
         if info["iter"] < costs.ROUND:
             return

@@ -19,6 +19,7 @@ from clbf.checker.rules import tree
 from clbf.checker.rules.lifting import RULE, Facts, Lifting, product, rational
 
 _FLIPPED = {"<": ">", "<=": ">=", "==": "=="}
+_TRUE = Atom(-ONE)
 
 
 def check(system: System, goal: Goal, proof: Identities) -> Iterator[tree.Task]:
@@ -30,9 +31,18 @@ def check(system: System, goal: Goal, proof: Identities) -> Iterator[tree.Task]:
         size = total((x / number(r)) ** 2 for x, r in zip(offsets, proof.radii, strict=True))
         beyond = replace(goal, premises=[*goal.premises, Atom(ONE - size, "<=")], punctured=())
         yield from tree.check(system, beyond, proof.outside)
+    check_identities(system, goal, proof)
+
+
+def check_identities(system: System, goal: Goal, proof: Identities) -> None:
+    """With radii, the goal then holds within that box around the equilibrium."""
     spare = len(goal.rows) + sum(len(f.names) + len(f.constraints) for f in goal.inputs)
     lifting = Lifting(system.rest, goal, proof, spare)
-    known = _assuming(lifting, lifting.ranges, "premise", goal.premises)
+    # A premise that no term names need not be polynomial.
+    every = [*proof.identities, *(identity for _, identity in proof.lemmas)]
+    named = {name for identity in every for names, _, _ in identity for name in names}
+    premises = [p if f"premise {i}" in named else _TRUE for i, p in enumerate(goal.premises)]
+    known = _assuming(lifting, lifting.ranges, "premise", premises)
     for i, factor in enumerate(f for f in goal.disturbances if f.radius):
         assert factor.radius
         size = total(variable(d) ** 2 for d in factor.names) - factor.radius**2

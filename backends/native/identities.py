@@ -1,0 +1,99 @@
+"""Sums of squares beside the boxes: when they get a turn, and for how long.
+
+Work is counted in nominal seconds and not by the clock, so every run ends in the same proof.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from clbf.backends.evidence import IdentityProof, TreeProof
+from clbf.backends.protocol import Outcome, Request, Verdict
+from clbf.compiler.ir.goal import Atom, Goal
+from clbf.compiler.symbolic.expr import total, var
+
+if TYPE_CHECKING:
+    from clbf.backends.sos.attempts import Attempts
+
+_NAME = "sos"
+_MANY = 13
+"""From so many states on, the first program comes before the first box."""
+_PIECE, _SHARE = 0.1, 0.25
+"""The nominal seconds of a piece of the search, and the share of them that identities get."""
+_BLOCKED, _LAST = 1.0, 20.0
+"""What they get once boxes can give no proof, and once boxes have given up."""
+_HALVINGS = (1, 3, 6)
+"""The sizes of the neighbourhoods that are tried."""
+
+
+class Identities:
+    """`boxes` decides a goal without any help. `thorough` allows long programs at the end."""
+
+    def __init__(
+        self, goal: Goal, request: Request, boxes: Callable[[Goal], Outcome], thorough: bool
+    ) -> None:
+        self._goal, self._request, self._boxes, self._thorough = goal, request, boxes, thorough
+        self._attempts: dict[int, Attempts] = {}
+        """By the halvings of the neighbourhood. Those for the whole goal have none."""
+        self._pieces, self._spent = 0, 0.0
+        self._closed = False
+
+    def before_boxes(self) -> Outcome | None:
+        if len(self._goal.domain) < _MANY or self._goal.negated:
+            return None
+        return self._spend(min(self._of(0).next_cost or 0, 3 * _LAST), False)
+
+    def after_piece(self, blocked: bool) -> Outcome | None:
+        """With few states a proof by boxes is usually near, and with many it seldom is."""
+        self._pieces += 1
+        n = min(len(self._goal.domain), _MANY)
+        if not blocked and self._pieces < (12 if n < 5 else 6 if n < 9 else 2):
+            return None
+        start = _BLOCKED if blocked else 0
+        return self._spend(max(start, 0.01 * 2**n) + _SHARE * _PIECE * self._pieces, blocked)
+
+    def at_last(self) -> Outcome | None:
+        return self._spend(self._spent + (_LAST if self._thorough else _BLOCKED), True)
+
+    @property
+    def reason(self) -> str:
+        """A remark for the report, if there is anything to say."""
+        return f"; for sums of squares, {self._of(0).reason}" if self._spent else ""
+
+    def _of(self, halvings: int) -> "Attempts":
+        from clbf.backends.sos.attempts import Attempts
+
+        if halvings not in self._attempts:
+            self._attempts[halvings] = Attempts(self._goal, halvings)
+        return self._attempts[halvings]
+
+    def _spend(self, budget: float, blocked: bool) -> Outcome | None:
+        """Makes the cheapest attempts, until all so far have cost the budget."""
+        while self._request.remaining > 0:
+            near = blocked and self._spent and self._goal.puncture and not self._closed
+            costs = {k: self._of(k).next_cost for k in (0, *(_HALVINGS if near else ()))}
+            ranked = [(cost * (1 + k), k, cost) for k, cost in costs.items() if cost is not None]
+            if not ranked and not self._spent and blocked:
+                self._spent = 1e-9
+                continue
+            if not ranked or self._spent + min(ranked)[2] > budget:
+                return None
+            _, halvings, cost = min(ranked)
+            self._spent += cost
+            proof = self._of(halvings).try_next(self._request.deadline)
+            if proof and not halvings:
+                return Outcome(Verdict.VERIFIED, _NAME, proof)
+            if proof and (outcome := self._with_the_rest(proof)):
+                return outcome
+        return None
+
+    def _with_the_rest(self, proof: IdentityProof) -> Outcome | None:
+        """Boxes take what lies outside the neighbourhood. A smaller one would not help them."""
+        goal, self._closed = self._goal, True
+        offsets = zip(goal.states, goal.equilibrium.state, proof.radii, strict=True)
+        beyond = Atom(1 - total(((var(x) - rest) / r) ** 2 for x, rest, r in offsets), "<=")
+        outcome = self._boxes(replace(goal, premises=(*goal.premises, beyond), puncture=None))
+        if isinstance(outcome.evidence, TreeProof):
+            whole = replace(proof, outside=outcome.evidence)
+            return replace(outcome, backend=f"{outcome.backend}+{_NAME}", evidence=whole)
+        return outcome if outcome.verdict == Verdict.REFUTED else None
