@@ -93,7 +93,9 @@ def _explore(search: Shared[BranchAndBound], boxes: Boxes, seconds: float) -> Su
 
 
 class _Run:
-    def __init__(self, goal: Goal, request: Request, max_boxes: float, helper: Identities | None) -> None:
+    def __init__(
+        self, goal: Goal, request: Request, max_boxes: float, helper: Identities | None
+    ) -> None:
         self._goal, self._request, self._max_boxes = goal, request, max_boxes
         self._helper = helper
         normal = self._normal = normalize(goal)

@@ -66,7 +66,7 @@ class Attempts:
                 step()
             except OutOfReach as failure:
                 self._obstacle = self._obstacle or str(failure)
-            except (OverflowError, ValueError):
+            except OverflowError:
                 self._obstacle = self._obstacle or "its numbers are beyond floating point"
 
     def _state(self, order: int) -> None:
@@ -140,14 +140,16 @@ class Attempts:
             self._later.append(partial(self._add, statement, higher))
         except OutOfReach as failure:
             self._obstacle = str(failure)
-        except (OverflowError, ValueError):
+        except OverflowError:
             self._obstacle = "its numbers are beyond floating point"
         self._widen()
         while self._later and not self._waiting:
             self._widen()
         return None
 
-    def _prove(self, statement: _Statement, layout: Layout, deadline: float) -> IdentityProof | None:
+    def _prove(
+        self, statement: _Statement, layout: Layout, deadline: float
+    ) -> IdentityProof | None:
         from clbf.backends.sos.search import find_identities, prove_lemmas
 
         problem, back = statement.problem, inverse(statement.change)

@@ -85,12 +85,14 @@ class Layout:
     def _with_products(self, given: Sequence[Fact]) -> list[Fact]:
         """The ends of a range count as their product. At a higher level, so do other pairs."""
         ends: dict[frozenset[int], list[Fact]] = {}
-        others = []
+        others: list[Fact] = []
         for fact in given:
             (ends.setdefault(fact.about, []) if fact.is_end else others).append(fact)
         facts = [*others, *(_product(*e) if len(e) == 2 else e[0] for e in ends.values())]
         plain = [f for f in others if f.relation != "==" and not (f.quotients or f.surplus)]
-        plain += [fact for pair in ends.values() for fact in pair if () not in fact.polynomial.terms]
+        plain += [
+            fact for pair in ends.values() for fact in pair if () not in fact.polynomial.terms
+        ]
         if self.shape.level and math.comb(len(plain), 2) <= _MAX_PRODUCTS:
             facts += [_product(*pair) for pair in combinations(plain, 2)]
         return [fact for fact in facts if fact.polynomial or fact.relation == ">"]
@@ -133,7 +135,9 @@ class Layout:
             edges.update(map(Clique, effect.terms))
         for fact in self._facts[i]:
             variables = fact.polynomial.variables
-            edges.update([variables] if self._is_local(fact) else map(Clique, fact.polynomial.terms))
+            edges.update(
+                [variables] if self._is_local(fact) else map(Clique, fact.polynomial.terms)
+            )
         if self.shape.sparsity != Sparsity.DENSE:
             # A subsystem, which a lemma confines, stays together.
             groups = [f.about for f in self._facts[i] if f.is_lemma]
@@ -263,9 +267,11 @@ class Layout:
         if len(self._split(factor)[0]) + self._degree(fact.polynomial) > 2 * self.halves[i]:
             return False
         products = (times(factor, m) for m in fact.polynomial.terms)
-        return all(m in reach or self._main.issuperset(m) for m in products) if (
-            self._problem.parameters
-        ) else True
+        return (
+            all(m in reach or self._main.issuperset(m) for m in products)
+            if (self._problem.parameters)
+            else True
+        )
 
     def _multiples(self, fact: Fact, reach: set[Monomial]) -> list[Monomial]:
         lead, top = fact.polynomial.leading, max(len(self._split(m)[0]) for m in reach)

@@ -65,7 +65,9 @@ def faces(program: Program, solution: Solution) -> Iterator[Program]:
         ranges = [vectors[:, values > threshold] for values, vectors in spectra]
         tried = []
         for tolerance in (1e-3, 1e-5, 3e-2):
-            blocks = [_on(b, span, tolerance) for b, span in zip(program.blocks, ranges, strict=True)]
+            blocks = [
+                _on(b, span, tolerance) for b, span in zip(program.blocks, ranges, strict=True)
+            ]
             if (key := [[z.terms for z in block.basis] for block in blocks]) not in tried:
                 tried.append(key)
                 yield replace(program, blocks=[block for block in blocks if block.basis])
@@ -86,7 +88,10 @@ def _on(block: Block, span: Floats, tolerance: float) -> Block:
     pivots = np.sort(qr(span.T, mode="r", pivoting=True)[1][:rank])
     mixtures = np.linalg.solve(span.T[:, pivots], span.T)
     basis = [
-        total(z.scaled(rational(_simplest(w, tolerance))) for w, z in zip(row, block.basis, strict=True))
+        total(
+            z.scaled(rational(_simplest(w, tolerance)))
+            for w, z in zip(row, block.basis, strict=True)
+        )
         for row in mixtures
     ]
     return replace(block, basis=_echelon(basis))

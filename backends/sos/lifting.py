@@ -58,7 +58,12 @@ class Fact:
 def bounds(i: int, lo: Fraction | None, hi: Fraction | None) -> list[Fact]:
     """Each end of a variable's range, as a linear fact."""
     return [
-        Fact((f"{name} {i}",), (monomial((i,)) - constant(end)) * constant(side), ">=", frozenset([i]))
+        Fact(
+            (f"{name} {i}",),
+            (monomial((i,)) - constant(end)) * constant(side),
+            ">=",
+            frozenset([i]),
+        )
         for name, side, end in (("lower", 1, lo), ("upper", -1, hi))
         if end is not None
     ]
@@ -92,8 +97,9 @@ class Lifting:
         self._arguments: dict[int, list[Polynomial]] = {}
 
     def _range(self, factor: Interval | Ball, name: str) -> tuple[Fraction, Fraction]:
-        is_ball = isinstance(factor, Ball)
-        ends = (-factor.radius, factor.radius) if is_ball else (factor.lo, factor.hi)
+        ends = (
+            (-factor.radius, factor.radius) if isinstance(factor, Ball) else (factor.lo, factor.hi)
+        )
         lo, hi = (_outward(end - self._centre[name], side) for side, end in enumerate(ends))
         return lo, hi
 
@@ -122,7 +128,7 @@ class Lifting:
                 case "pow":
                     if max(args[0].degree, 1) * node.data > _MAX_DEGREE:
                         raise OutOfReach(f"its degree is above {_MAX_DEGREE}")
-                    return reduce(Polynomial.__mul__, args * node.data)
+                    return reduce(Polynomial.__mul__, args * int(node.data))
             return self._lift(node, args, met)
 
         return fold(roots, rule)
@@ -171,9 +177,9 @@ class Lifting:
             gaps = [value - piece for piece in kink.pieces(*args)]
             facts += [Fact((f"piece {i} {j}",), gap, ">=", about) for j, gap in enumerate(gaps)]
             equation = gaps[0] * gaps[1]
-        elif lift.function == "sin" and not lift.order:
-            if (cos := self._known.get(("cos", lift.arguments))) is not None:
-                equation, about = value * value + monomial((cos, cos)) - ONE, about | {cos}
+        elif lift.function == "sin" and not lift.order and ("cos", lift.arguments) in self._known:
+            cos = self._known["cos", lift.arguments]
+            equation, about = value * value + monomial((cos, cos)) - ONE, about | {cos}
         return facts + ([Fact((f"equation {i}",), equation, "==", about)] if equation else [])
 
 

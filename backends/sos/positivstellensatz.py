@@ -99,7 +99,9 @@ def positivstellensatz(goal: Goal, lifting: Lifting, farkas: bool) -> Problem:
     atoms = [*goal.rows, *(Atom(limit, "<=") for limit in limits)]
     met: list[set[int]] = [set() for _ in (*atoms, *balls)]
     demands = [_demand(goal, lifting, atom, own) for atom, own in zip(atoms, met, strict=False)]
-    radii = [lifting.expand([b.radius], own)[0] for b, own in zip(balls, met[len(atoms) :], strict=True)]
+    radii = [
+        lifting.expand([b.radius], own)[0] for b, own in zip(balls, met[len(atoms) :], strict=True)
+    ]
     # Only now is every lift known, and with that the number of the first spare variable.
     demands += [_in_ball(goal, b, r, lifting.count) for b, r in zip(balls, radii, strict=True)]
     if farkas:
@@ -129,7 +131,9 @@ def _is_useful(premise: Atom, lifting: Lifting) -> bool:
 
 def _has_softmax(atom: Atom) -> bool:
     sums = (node.args[0] for node in topological([atom.expr]) if node.op == "log")
-    return any(s.op == "sum" and all(term.op == "exp" for term in s.args) and len(s.args) > 1 for s in sums)
+    return any(
+        s.op == "sum" and all(term.op == "exp" for term in s.args) and len(s.args) > 1 for s in sums
+    )
 
 
 def _assumed(lifting: Lifting, name: str, atoms: Sequence[Atom], met: set[int]) -> list[Fact]:
@@ -151,7 +155,9 @@ def _in_ball(goal: Goal, ball: Ball, radius: Polynomial, spare: int) -> Demand:
     """ν·κ ≤ R·p for every ν of the unit ball. Unlike |κ|² ≤ R²p², that is linear in the witness."""
     nu = {name: monomial((i,)) for i, name in enumerate(ball.names, spare)}
     unit = Fact(("ball",), ONE - total(x * x for x in nu.values()))
-    return Demand((-radius, *(nu.get(u, Polynomial()) for u in goal.input_set.names)), False, (unit,))
+    return Demand(
+        (-radius, *(nu.get(u, Polynomial()) for u in goal.input_set.names)), False, (unit,)
+    )
 
 
 def _farkas(demands: Sequence[Demand], spare: int) -> Demand:
@@ -186,7 +192,9 @@ def _reduced(problem: Problem) -> Problem:
         usable = equations([*problem.facts, *given.facts])
         results = [_remainder(part, usable) for part in given.parts]
         facts = tuple(fact(own, usable) for own in given.facts)
-        return Demand(tuple(r[0] for r in results), given.strict, facts, tuple(r[1] for r in results))
+        return Demand(
+            tuple(r[0] for r in results), given.strict, facts, tuple(r[1] for r in results)
+        )
 
     shared = equations(problem.facts)
     facts = tuple(fact(given, shared) for given in problem.facts)
@@ -228,10 +236,10 @@ def _classified(problem: Problem, lifting: Lifting, states: int, farkas: bool) -
         return tuple(fact for fact in given if _matters(fact, used))
 
     distinct: dict[object, Demand] = {}
-    places = []
+    places: list[int] = []
     for demand in problem.demands:
         key = tuple(frozenset(part.terms.items()) for part in demand.parts), demand.strict
-        plain = distinct and not (demand.facts or any(demand.quotients))
+        plain = bool(places) and not (demand.facts or any(demand.quotients))
         distinct.setdefault(key if plain else demand, replace(demand, facts=kept(demand.facts)))
         places.append(list(distinct).index(key if plain else demand))
     return Problem(

@@ -44,11 +44,15 @@ def without_implied_ranges(problem: Problem) -> Problem:
         if not fact.is_end:
             return False
         (i,), terms = fact.about, fact.polynomial.terms
-        values = ([float(terms.get((), 0)) + float(terms[i,]) * x for x in b[i]] for b in boxes if i in b)
+        values = (
+            [float(terms.get((), 0)) + float(terms[i,]) * x for x in b[i]] for b in boxes if i in b
+        )
         return any(min(pair) >= 0 for pair in values)
 
     needed = {fact.about for fact in problem.facts if fact.is_end and not is_implied(fact)}
-    return replace(problem, facts=tuple(f for f in problem.facts if not f.is_end or f.about in needed))
+    return replace(
+        problem, facts=tuple(f for f in problem.facts if not f.is_end or f.about in needed)
+    )
 
 
 def with_small_holes_closed(problem: Problem) -> Problem | None:

@@ -47,7 +47,9 @@ class Rounding:
         matrix, (rows, columns) = self._matrix, self._matrix.shape
         system = [[sparse.eye_array(columns), matrix.T], [matrix, -1e-11 * sparse.eye_array(rows)]]
         symmetric = {"SymmetricMode": True}
-        return splu(sparse.block_array(system, format="csc"), "MMD_AT_PLUS_A", 0.0, options=symmetric)
+        return splu(
+            sparse.block_array(system, format="csc"), "MMD_AT_PLUS_A", 0.0, options=symmetric
+        )
 
     def _projected(self, values: Floats) -> Floats:
         """The nearest point at which the equations hold, to rounding."""

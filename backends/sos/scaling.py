@@ -75,7 +75,8 @@ def _extents(
         if row[0] < 0 or (premise.relation == "==" and row[0] > 0):
             inside &= row[1:] * np.sign(row[0]) >= 0
     reach = (inside.reshape(n, 2, -1) * _STEPS).max((1, 2))
-    return extents * np.where(reach > 0, np.minimum(1.3 * reach, 1), 1)
+    extents *= np.where(reach > 0, np.minimum(1.3 * reach, 1), 1)
+    return extents
 
 
 def _around_value(goal: Goal, node: Expr, centre: Floats, sizes: Floats) -> tuple[fmpq, fmpq]:

@@ -66,7 +66,9 @@ def _nonnegative(problem: Problem, polynomial: Polynomial, deadline: float) -> I
         if found := find_identities(own, program, deadline):
             # The witness is a positive number, which multiplies the denial.
             factor = found.witness[0].terms[()] * weight(demands[1])
-            return [replace(s, gram=[[factor]]) if s.fact is DENIAL else s for s in found.identities[1]]
+            return [
+                replace(s, gram=[[factor]]) if s.fact is DENIAL else s for s in found.identities[1]
+            ]
     return None
 
 
@@ -78,7 +80,9 @@ def _identities(
     multipliers: dict[tuple[int, Fact], list[Polynomial]] = {}
     for free, number in zip(program.free, numbers, strict=True):
         step = [polynomial.scaled(number) for polynomial in free.polynomials]
-        multipliers.setdefault(free.equation, []).extend(step) if free.equation else steps.append(step)
+        multipliers.setdefault(free.equation, []).extend(step) if free.equation else steps.append(
+            step
+        )
     witness = [total(parts) for parts in zip(*steps, strict=True)]
     for (i, fact), parts in multipliers.items():
         identities[i].append(Summand(fact, [total(parts)]))

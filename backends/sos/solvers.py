@@ -106,7 +106,9 @@ def _clarabel(conic: _Conic) -> tuple[Floats, float]:
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
     settings.max_iter = 60
     cones = [clarabel.ZeroConeT(conic.zeros)]
-    cones += [clarabel.PSDTriangleConeT(n) if n > 1 else clarabel.NonnegativeConeT(1) for n in conic.sizes]
+    cones += [
+        clarabel.PSDTriangleConeT(n) if n > 1 else clarabel.NonnegativeConeT(1) for n in conic.sizes
+    ]
     linear, a = sparse.csc_matrix((len(conic.c),) * 2), sparse.csc_matrix(conic.a)
     result = clarabel.DefaultSolver(linear, conic.c, a, conic.b, cones, settings).solve()
     if "Infeasible" in str(result.status):
@@ -124,7 +126,12 @@ def _scs(conic: _Conic) -> Iterator[tuple[Floats, float]]:
         order += [start + i * (i + 1) // 2 + j for j in range(n) for i in range(j, n)]
         start += n * (n + 1) // 2
     data = {"A": sparse.csc_matrix(conic.a[order]), "b": conic.b[order], "c": conic.c}
-    limits = {"max_iters": costs.ROUND, "eps_abs": 1e-9, "eps_rel": 0, "time_limit_secs": conic.seconds}
+    limits = {
+        "max_iters": costs.ROUND,
+        "eps_abs": 1e-9,
+        "eps_rel": 0,
+        "time_limit_secs": conic.seconds,
+    }
     solver = scs.SCS(data, {"z": conic.zeros, "s": list(conic.sizes)}, verbose=False, **limits)
     while True:
         result, z = solver.solve(), np.zeros(len(order))

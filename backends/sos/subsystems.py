@@ -57,7 +57,9 @@ class _Splitting:
             return None
         groups = _groups(map(Clique, whole.terms), whole.variables)
         pieces = [whole.within(group) for group in groups]
-        given = [Summand(fact, [ONE.scaled(self._side)], [] if fact.relation == "==" else [[fmpq(1)]])]
+        given = [
+            Summand(fact, [ONE.scaled(self._side)], [] if fact.relation == "==" else [[fmpq(1)]])
+        ]
         if total(pieces) - whole:
             if not (pieces := self._below()):
                 return None

@@ -4,9 +4,10 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
-from clbf.backends.evidence import Counterexample, Escape, TreeProof, TubeProof
+from clbf.backends.evidence import Counterexample, Escape, IdentityProof, TreeProof, TubeProof
 from clbf.backends.executors import Executor
 from clbf.backends.native.prover import Native
 from clbf.backends.native.rules.counterexample import FarkasCondition, restricted
@@ -22,6 +23,9 @@ from clbf.verification.band_and_scale import FALLBACK_BAND, Choice, choose_band,
 from clbf.verification.caveats import caveats
 from clbf.verification.explain_counterexample import explain
 from clbf.verification.settings import Settings
+
+if TYPE_CHECKING:
+    from clbf.verification.confirm_identities import Confirmation
 
 Progress = Callable[[str, int, float], None]
 """Is told the obligation, the boxes tried, and the share of the region that is proved."""
@@ -207,7 +211,16 @@ class Verification:
                 else refusal(self._backend, goal)
                 or self._backend.decide(goal, replace(request, encoding=self._settings.encoding))
             )
-        return Part(goal, self._outcomes[goal])
+        outcome = self._outcomes[goal]
+        if isinstance(outcome.evidence, IdentityProof):
+            outcome = self._confirmation(goal.name, outcome, self._band.value, self._scale.value)
+        return Part(goal, outcome)
+
+    @cached_property
+    def _confirmation(self) -> "Confirmation":
+        from clbf.verification.confirm_identities import Confirmation
+
+        return Confirmation(self._model)
 
     def _in_chosen_band(self, goal: Goal, edge: Goal, request: Request) -> Part:
         """The spec leaves the band open, so only a failure on the boundary of C refutes it."""
@@ -246,6 +259,7 @@ class Verification:
             verdict, violation = Verdict.UNKNOWN, None
         deciders = dict.fromkeys(part.outcome.backend for part in parts if not part.goal.negated)
         found = (part.outcome.evidence for part in parts)
+        found = (proof.outside if isinstance(proof, IdentityProof) else proof for proof in found)
         trees = (proof.tree if isinstance(proof, TubeProof) else proof for proof in found)
         return ObligationResult(
             required.name,
