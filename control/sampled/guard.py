@@ -112,7 +112,7 @@ def _programs(
     ]
     during = list(limits)
     for barrier in bounds.barriers:
-        during += [bounds.wrapped(barrier.rate), barrier.curvature]
+        during += [barrier.level, bounds.wrapped(barrier.rate), barrier.curvature]
     return {
         "levels": [*bounds.premises, *faces],
         "rates": [barrier.rate for barrier in bounds.barriers],

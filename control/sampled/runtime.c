@@ -81,17 +81,19 @@ static double guard_excess(const double *x, const double *levels, const double *
     if (!guard_tube(x, box))
         return HUGE_VAL;
     guard_during(box, during);
-    for (i = GUARD_LIMITS + 2 * GUARD_BARRIERS; i < GUARD_DURING; i++)
+    for (i = GUARD_LIMITS + 3 * GUARD_BARRIERS; i < GUARD_DURING; i++)
         smooth = smooth && fabs(during[2 * i]) > during[2 * i + 1];
     for (i = -GUARD_LIMITS; i < GUARD_BARRIERS; i++) {
-        const double *own = during + 2 * (GUARD_LIMITS + (i < 0 ? i : 2 * i));
+        const double *own = during + 2 * (GUARD_LIMITS + (i < 0 ? i : 3 * i));
         double found = own[0] + own[1];
         if (i >= 0) {
-            /* Both bounds on h are convex in the time, so their ends decide. */
-            const double bend = own[2] + own[3] < 0.0 ? 0.0 : own[2] + own[3];
+            /* The bounds of order 1 and 2 are convex in the time, so their ends decide. */
+            const double bend = own[4] + own[5] < 0.0 ? 0.0 : own[4] + own[5];
             const double second = rates[2 * i] + rates[2 * i + 1] + GUARD_PERIOD * bend / 2.0;
-            found = smooth && isfinite(second) && !(found < second) ? second : found;
-            found = levels[2 * i] + levels[2 * i + 1] + GUARD_PERIOD * found;
+            double rate = own[2] + own[3], end;
+            rate = smooth && isfinite(second) && !(rate < second) ? second : rate;
+            end = levels[2 * i] + levels[2 * i + 1] + GUARD_PERIOD * rate;
+            found = isfinite(found) && !(end < found) ? found : end;
         }
         if (!isfinite(found))
             return HUGE_VAL;

@@ -36,7 +36,7 @@ class GuardSteps(NamedTuple):
     """Each dot(h)."""
     flow: Callable[[list[float]], list[float]]
     during: Callable[[list[float]], list[float]]
-    """The limits of the input; each dot(h) and its derivative; the surfaces where dot(h) jumps."""
+    """The limits of the input; each h - 1, dot(h) and its derivative; where dot(h) jumps."""
     inputs: Callable[[list[float]], list[float]]
 
     def __call__(self, x: list[float], wanted: list[float]) -> list[float] | None:
@@ -100,15 +100,16 @@ class GuardSteps(NamedTuple):
             return math.inf
         during = self.during(box)
         most = [m + r for m, r in zip(during[::2], during[1::2], strict=True)]
-        surfaces = range(self.limits + 2 * self.barriers, len(most))
+        surfaces = range(self.limits + 3 * self.barriers, len(most))
         smooth = all(abs(during[2 * i]) > during[2 * i + 1] for i in surfaces)
         found = most[: self.limits]
         for i in range(self.barriers):
-            # Both bounds on h are convex in the time, so their ends decide.
-            rate, bend = most[self.limits + 2 * i : self.limits + 2 * i + 2]
+            level, rate, bend = most[self.limits + 3 * i : self.limits + 3 * i + 3]
+            # The bounds of order 1 and 2 are convex in the time, so their ends decide.
             second = rates[2 * i] + rates[2 * i + 1] + period * max(bend, 0.0) / 2
             rate = second if smooth and math.isfinite(second) and not rate < second else rate
-            found.append(levels[2 * i] + levels[2 * i + 1] + period * rate)
+            end = levels[2 * i] + levels[2 * i + 1] + period * rate
+            found.append(level if math.isfinite(level) and not end < level else end)
         return max(found) if all(map(math.isfinite, found)) else math.inf
 
     def nearest_safe(

@@ -25,7 +25,8 @@ from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats
 _TIMES = 24
 """The instants of a period at which a simulated run is looked at."""
 _POPULATION, _GENERATIONS = 24, 5
-_STEPS = (32, 256, 1024)
+_FIRST_STEPS, _MAX_STEPS = 16, 5000
+"""The second counts those of all rounds."""
 _MAX_BOXES = 4000
 
 
@@ -138,28 +139,33 @@ class Escapes:
         if root is None or not self._in_set(state):
             return None
         integrator = _Integrator(self._bounds, state)
-        for steps in _STEPS:
-            forest, boxes = Forest(1), Boxes(np.zeros(1, dtype=ID), *root[:, :, None])
-            for _ in range(8 * root.shape[1] + 1):
-                if not len(boxes) or forest.size > _MAX_BOXES or time.monotonic() > deadline:
-                    break
-                gone = integrator.inadmissible(boxes.lo, boxes.hi)
-                forest.closed.append((boxes.ids[gone], EXCLUDED))
-                boxes = boxes[~gone]
-                runs = self._runs(np.array(state, dtype=float), (boxes.lo + boxes.hi) / 2)
-                leaves = integrator.leaves(boxes.lo, boxes.hi, runs, steps)
-                nothing = np.zeros((leaves.sum(), 0, 0))
-                forest.witnessed.append((boxes.ids[leaves], runs.T[leaves, None], nothing))
-                boxes = boxes[~leaves]
-                if len(boxes) and root.size:
-                    axes = ((boxes.hi - boxes.lo) / (root[1] - root[0])[:, None]).argmax(0)
-                    middles = ((boxes.lo + boxes.hi) / 2)[axes, np.arange(len(boxes))]
-                    boxes = forest.split(boxes, axes, middles)
-            if not len(boxes):
-                shapes = (1, 1 + len(self._disturbances)), (0, 0)
-                tree = forest.proof(blank(np.eye(root.shape[1]), root, *shapes))
-                return Escape(tuple(state), tree, steps)
-        return None
+        forest, boxes = Forest(1), Boxes(np.zeros(1, dtype=ID), *root[:, :, None])
+        steps, work = _FIRST_STEPS, 0
+        while len(boxes):
+            work += steps
+            if work > _MAX_STEPS or forest.size > _MAX_BOXES or time.monotonic() > deadline:
+                return None
+            gone = integrator.inadmissible(boxes.lo, boxes.hi)
+            forest.closed.append((boxes.ids[gone], EXCLUDED))
+            boxes = boxes[~gone]
+            middles = (boxes.lo + boxes.hi) / 2
+            runs = self._runs(np.array(state, dtype=float), middles)
+            corners = np.c_[boxes.lo, middles], np.c_[boxes.hi, middles]
+            leaves, alone = np.split(integrator.leaves(*corners, np.c_[runs, runs], steps), 2)
+            if not (leaves | alone | integrator.inadmissible(middles, middles)).all():
+                # No cut helps where one input alone fails. All leaves must have the same steps.
+                forest, boxes = Forest(1), Boxes(np.zeros(1, dtype=ID), *root[:, :, None])
+                steps *= 4
+                continue
+            nothing = np.zeros((leaves.sum(), 0, 0))
+            forest.witnessed.append((boxes.ids[leaves], runs.T[leaves, None], nothing))
+            boxes = boxes[~leaves]
+            for _ in range(3 if 0 < len(boxes) < 16 else int(len(boxes) > 0)):
+                axes = ((boxes.hi - boxes.lo) / (root[1] - root[0])[:, None]).argmax(0)
+                cuts = ((boxes.lo + boxes.hi) / 2)[axes, np.arange(len(boxes))]
+                boxes = forest.split(boxes, axes, cuts)
+        shapes = (1, 1 + len(self._disturbances)), (0, 0)
+        return Escape(tuple(state), forest.proof(blank(np.eye(len(root.T)), root, *shapes)), steps)
 
     def _runs(self, x: Floats, u: Floats) -> Floats:
         """For each input a duration and a disturbance, under which h gets halfway to its peak."""

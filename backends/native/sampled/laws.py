@@ -4,6 +4,7 @@ While an input is held, the bound on a barrier is quadratic in it. The best inpu
 states of the box, and a plane is fitted to those.
 """
 
+from fractions import Fraction
 from itertools import product
 
 import numpy as np
@@ -18,6 +19,7 @@ from clbf.compiler.symbolic.calculus import lie_derivative
 from clbf.compiler.symbolic.expr import ZERO, Expr, substitute, var
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 
+_FAR = Fraction(3, 2)
 _SLACK = 1e-4
 """The share of its room by which an input stays away from each limit."""
 _GOOD_ENOUGH = 0.5
@@ -52,15 +54,16 @@ class Laws:
         rows: list[Expr] = []
         self._owners: list[tuple[int, int, bool]] = []
         """Of each row: its barrier, its case, and whether it is of the second order."""
-        ahead = {x: var(x) + period * rate for x, rate in field.items()}
+        # A tube is wider than the runs, and may meet a jump that they stop short of.
+        ahead, far = ({x: var(x) + k * period * f for x, f in field.items()} for k in (1, _FAR))
         for i, barrier in enumerate(bounds.barriers):
             for j, case in enumerate(barrier.cases):
                 rise = period * lie_derivative(case.rate, field) / 2
                 rows += [case.rate + r for r in (ZERO, rise, *substitute([rise], ahead))]
                 self._owners += [(i, j, True)] * 3
                 if barrier.surfaces:
-                    rows += [case.rate, *substitute([case.rate], ahead)]
-                    self._owners += [(i, j, False)] * 2
+                    rows += [case.rate, *(substitute([case.rate], x)[0] for x in (ahead, far))]
+                    self._owners += [(i, j, False)] * 3
         limits = bounds.free.constraints
         rows += dict.fromkeys([*limits, *substitute(limits, ahead)])
         self._evaluate = Evaluator(rows, [*bounds.states, *bounds.free.names, *names])
@@ -97,8 +100,11 @@ class Laws:
         planes = [kept, *self._admissible(middle, slopes)]
         values = [c[:, None] + np.einsum("ijb,js->isb", s, xi) - rest[:, None] for c, s in planes]
         scores = np.array([_score(rows(u / scale), costs) for u in values])
+        scores[1] -= (
+            np.nan_to_num(np.abs(scores[1]), posinf=0) / 50
+        )  # On a small box, slopes are only noise.
         choice = scores[1:].argmin(0)
-        middle, slopes = (np.where(choice, planes[2][k], planes[1][k]) for k in (0, 1))
+        middle, slopes = (np.choose(choice, parts) for parts in zip(*planes[1:], strict=True))
         gains = np.linalg.solve(shape.T, slopes.T).T
         new = np.concatenate([(middle - (gains * centre).sum(1))[:, None], gains], 1)
         least = scores[1:].min(0)
@@ -107,7 +113,7 @@ class Laws:
         return np.where(good | ~np.isfinite(new).all((0, 1)), old, new)
 
     def _admissible(self, middle: Floats, slopes: Floats) -> list[tuple[Floats, Floats]]:
-        """Two planes that stay in the input set: one is flattened, and one is also moved inward."""
+        """Planes that stay in the input set: a level one, a flattened one, and one moved inward."""
         inputs, flat = self._inputs, np.zeros_like(slopes)
         rest = np.broadcast_to(inputs.rest, middle.shape)
 
@@ -117,7 +123,8 @@ class Laws:
 
         spread = np.abs(slopes).sum(1)
         centres = inside(middle), inside((inside(middle + spread) + inside(middle - spread)) / 2)
-        return [(c, slopes * inputs.room(c, 0 * c, slopes)[:, None] * 0.999) for c in centres]
+        tilted = [(c, slopes * inputs.room(c, 0 * c, slopes)[:, None] * 0.999) for c in centres]
+        return [(centres[0], flat), *tilted]
 
     def _model(self, x: Floats, room: Floats, regime: list[Flags]) -> tuple[Quadratics, Floats]:
         """The rows in v, where u = rest + scale·v, for each disturbance and state."""

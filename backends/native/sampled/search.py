@@ -12,7 +12,7 @@ from clbf.backends.native.arithmetic import kernel
 from clbf.backends.native.arithmetic.intervals import PAD, TINY
 from clbf.backends.native.arithmetic.taylor import HI
 from clbf.backends.native.heuristics.coordinates import Frame, choose_frame
-from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs
+from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs, split_moving_faces
 from clbf.backends.native.normal_form import normalize
 from clbf.backends.native.proof_tree import ID, Boxes, Forest, peel
 from clbf.backends.native.sampled.boundary import Boundary
@@ -23,7 +23,7 @@ from clbf.backends.native.sampled.tubes import Enclosure, Flags, Tubes, outer
 from clbf.backends.protocol import Outcome, Request, Verdict
 from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.hold import HeldBounds
-from clbf.compiler.ir.sets import InputSet, Polyhedron
+from clbf.compiler.ir.sets import InputSet
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient
 from clbf.compiler.symbolic.environment import working_precision
@@ -63,7 +63,7 @@ class SampledSearch:
     def __init__(self, goal: Goal, request: Request, max_boxes: float, name: str) -> None:
         self._goal, self._request, self._max_boxes, self._name = goal, request, max_boxes, name
         self._bounds = bounds = held_bounds(goal)
-        still = _without_moving_faces(bounds.free)
+        still = split_moving_faces(bounds.free)[0]
         rest = dict(zip(goal.input_set.names, goal.equilibrium.input, strict=False))
         self._inputs = FloatInputSet(still, floats([rest[name] for name in still.names]))
         self._frame = _frame(goal, bounds, still, rest)
@@ -226,13 +226,6 @@ class SampledSearch:
         lo, hi = self._frame.core[:, :, None]
         shares = (np.clip(boxes.hi, lo, hi) - np.clip(boxes.lo, lo, hi)) / (hi - lo)
         return max(0.0, 1 - float(shares.prod(0).sum()))
-
-
-def _without_moving_faces(inputs: InputSet) -> InputSet:
-    def still(f: Polyhedron) -> Polyhedron:
-        return Polyhedron(f.names, tuple(c for c in f.constraints if c.variables <= set(f.names)))
-
-    return InputSet(tuple(still(f) if isinstance(f, Polyhedron) else f for f in inputs.factors))
 
 
 def _frame(goal: Goal, bounds: HeldBounds, inputs: InputSet, rest: dict[str, Any]) -> Frame:

@@ -1,0 +1,45 @@
+"""The obligation `sampled`, on specs whose longest period is known."""
+
+import numpy as np
+import pytest
+from certificate_cases import assert_replays, proved
+from held_cases import PROVABLE, drift, jump, rotation
+
+import clbf
+from clbf.backends.native.sampled.quadratics import minimax, through
+
+
+@pytest.mark.parametrize("name", PROVABLE)
+def test_a_short_period_is_proved_and_replays(name):
+    assert proved(PROVABLE[name]).verdict == "verified"
+    assert assert_replays(PROVABLE[name]).status == "proved"
+
+
+@pytest.mark.parametrize("text", [drift(1.2), rotation("2*pi"), jump(0.05, push=13)])
+def test_a_long_period_is_refuted_at_a_state_of_c(text):
+    sampled = proved(text)["sampled"]
+    assert sampled.verdict == "refuted"
+    assert abs(sampled.counterexample.state["x"]) <= 1
+    assert_replays(text)
+
+
+def test_a_period_just_past_the_longest_is_never_verified():
+    rng = np.random.default_rng(0)
+    for gust in rng.uniform(0.2, 1.9, 3).round(2):
+        result = clbf.verify(clbf.loads(drift(f"1.0001/{gust}", gust)), only=["sampled"])
+        assert result.verdict != "verified"
+
+
+def test_a_true_period_beyond_the_bound_is_unknown_and_says_where():
+    sampled = proved(drift(0.95))["sampled"]
+    assert sampled.verdict == "unknown"
+    assert "near x = " in sampled.reason
+    assert "shorter period" in sampled.reason
+
+
+def test_the_minimax_finds_a_thin_optimum_on_a_limit():
+    def rows(v):
+        cost = 1e4 * (v[0] - v[1] - 0.3) ** 2 - (v[0] + v[1])
+        return np.array([[cost], [v[0] - 1]])
+
+    assert minimax(through(rows, 2), 1)[:, 0] == pytest.approx([1, 0.7], abs=0.02)

@@ -1,0 +1,112 @@
+"""Specs with a period, one for each thing that a tube must heed."""
+
+
+def drift(period, gust=1, force=2):
+    """From x = 1 only u <= -gust will do, and then x can fall by 2·gust·period.
+
+    So the longest period is exactly 1/gust, if the force is enough.
+    """
+    return f"""
+state x in [-3, 3]
+input u in [-{force}, {force}]
+disturbance d in [-{gust}, {gust}]
+x' = u + d
+barrier x^2 <= 1
+period {period}
+"""
+
+
+def jump(period, push=10):
+    return f"""
+state x in [-3, 3]
+input u in [-12, 12]
+x' = u + if(x < 0.9, 0, {push})
+barrier x^2 <= 1
+period {period}
+"""
+
+
+def rotation(period):
+    """No input. After a turn h is lower, but on the way it has been above 1."""
+    return f"""
+state x, v in [-9, 9]
+x' = v
+v' = -x - v/50
+barrier x^2 + 4*v^2 <= 1
+period {period}
+"""
+
+
+PROVABLE = {
+    "drift": drift(0.2),
+    "jump": jump(0.02),
+    "corner": """
+state x, y in [-3, 3]
+input u, v in ball(2)
+disturbance d, e in ball(0.5)
+x' = u + y/2 + d
+y' = v + e
+barrier -1 <= x <= 1
+barrier -1 <= y <= 1
+period 0.1
+""",
+    "kink": """
+state x, y in [-3, 3]
+input u, v in [-2, 2]
+x' = u + y
+y' = v - sin(x)/2
+barrier abs(x) + abs(y) <= 1
+period 0.05
+""",
+    "gains": """
+state p, v in [-9, 9]
+input u in [-4, 4]
+p' = v
+v' = u
+barrier p <= 1 gains [1]
+barrier p >= -1 gains [1]
+period 0.05
+""",
+    "seam": """
+state a in [-1, 1] periodic
+state w in [-4, 4]
+input u in [-4, 4]
+a' = w
+w' = u + a^2
+barrier (w - abs(a))^2 <= 1
+period 0.02
+""",
+    "assumed": """
+state v in [0, 4] assumed
+state gap in [0, 50] assumed
+input u in [-3, 1]
+v' = u
+gap' = -v
+barrier gap - v - v^2/4 >= 0
+period 0.05
+""",
+    "fading": """
+state x in [-2, 2]
+input u where -3 + x^2 <= u <= 3 - x^2
+x' = x + u
+barrier x^2 <= 1
+period 0.1
+""",
+    "curved": """
+state x in [-2, 2]
+input u in [-1.5, 1.5]
+disturbance d in [0, 1]
+x' = u + 4*d*(1 - d)
+barrier x^2 <= 1
+period 0.05
+""",
+    "free and fixed": """
+state x, y in [-2, 2]
+input u
+input w in [0.5, 0.5]
+x' = x + u + w
+y' = x/2 - y
+barrier x^2 + y^2 <= 1
+period 0.05
+""",
+}
