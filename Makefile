@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+DEMO := examples/gusty_pendulum.clbf
 PACKAGES := grammar compiler backends checker control driver synthesis cli
 # The editable install links file by file, so it is renewed when the list of files changes.
 LISTING := $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
@@ -13,7 +14,11 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test lint setup clean
 
 demo: $(VENV)/runtime $(LINKED)
-	$(BIN)/clbf verify examples/toy.clbf
+	mkdir -p build/demo
+	$(BIN)/clbf verify $(DEMO) --certificate build/demo/pendulum.cert
+	$(BIN)/clbf check $(DEMO) build/demo/pendulum.cert
+	$(BIN)/clbf export $(DEMO) --language c -o build/demo/pendulum.c
+	$(BIN)/clbf plot $(DEMO) --nominal worst -o build/demo/hostile.png
 
 test: lint
 	$(BIN)/python -m pytest -n 2
