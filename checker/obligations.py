@@ -49,6 +49,8 @@ class Hold(NamedTuple):
 
 
 FALSE = Atom(ZERO)
+_Row = tuple[Atom, list[Expr]]
+"""A row, with its piece of V and its case of the dynamics."""
 
 
 @dataclass(frozen=True)
@@ -176,38 +178,54 @@ class _Builder:
                     goals.append(self._plain(f"defined.seam{i}.{k}", given, Atom(gap, "<=")))
         return goals
 
+    def _cases(self, row: Atom, local: Sequence[Expr], closed: bool = True) -> Iterator[_Row]:
+        surfaces = [c for _, c in sorted(self._system.surfaces.items())]
+        roots = substitute([row.expr, *local], self._system.certain)
+        for (expr, *parts), when in cases(roots, surfaces, self._states, len(local) == 1, closed):
+            yield Atom(expr, row.relation, (*row.when, *(Atom(*c) for c in when))), parts
+
     def _control(
         self,
         name: str,
-        premises: list[Atom],
+        given: list[Atom],
         rows: list[Atom],
         local: Sequence[Expr] = (),
-        of_one_end: Sequence[Atom] = (),
+        own: Sequence[Atom] = (),
     ) -> Goal:
-        """`local` is V and the dynamics, or V alone, if the equilibrium is left out."""
-        system, surfaces = self._system, [c for _, c in sorted(self._system.surfaces.items())]
-        found = [
-            (Atom(expr, row.relation, (*row.when, *(Atom(*c) for c in when))), others)
-            for row in rows
-            for (expr, *others), when in cases(
-                [row.expr, *local], surfaces, self._states, len(local) == 1
-            )
-        ]
+        """`local` is V, with the dynamics or alone, if the equilibrium is left out. `own` are the
+        premises that the two ends of a seam need not share."""
+        system, found = self._system, [case for row in rows for case in self._cases(row, local)]
         for seam in system.seams:
             # The rule `equilibrium` says nothing of the other end's rows, and fails for V = 0.
-            more = (other for row, _ in found for other in _across(row, seam, of_one_end))
+            more = (other for row, _ in found for other in _across(row, seam, own))
             found = found + [(row, [ZERO, *local[1:]]) for row in more]
         rows = [row for row, _ in found]
         punctured = [Puncture(parts[0], parts[1:] or None) for _, parts in found if local]
         disturbed = any(row.expr.names & self._disturbances for row in rows)
-        goal = Goal(name, system.domain, premises, rows, system.inputs, punctured)
+        goal = Goal(name, system.domain, given, rows, system.inputs, punctured)
         return replace(goal, disturbances=system.disturbances if disturbed else ())
 
     def claim(self, name: str, given: list[Comparison], rows: list[Comparison]) -> Obligation:
-        premises, terms = _atoms(given) + self._assumed, [term for term, _ in rows]
+        system, premises = self._system, _atoms(given) + self._assumed
         guards = self.in_turn(f"claim.{name}.premise{{}}", given, self._assumed)
-        guards += self._guards(f"claim.{name}", premises, terms + self._system.moving_faces)
-        return Obligation([self._control(name, premises, _atoms(rows), (), _atoms(given))], guards)
+        guards += self._guards(
+            f"claim.{name}", premises, [t for t, _ in rows] + system.moving_faces
+        )
+        of_runs, joint = {g.place for flow in system.flows for g in flow.jumps}, []
+        goals: list[Goal] = []
+        for term, relation in rows:
+            jumps, row = {guard.place for guard in term.jumps}, Atom(term.expr, relation)
+            if not jumps or jumps & of_runs or not term.expr.names <= term.states:
+                joint.append(row)
+                continue
+            # With no input to choose and no run to follow, a jump is read state by state.
+            for (expr, _, when), _ in self._cases(row, (), closed=False):
+                own, title = [*_atoms(given), *when], f"{name}.case{len(goals) + 1}"
+                goals.append(
+                    self._control(title, own + self._assumed, [Atom(expr, relation)], (), own)
+                )
+        first = [self._control(name, premises, joint, (), _atoms(given))] if joint else []
+        return Obligation(first + goals, guards)
 
     def safety(self) -> dict[str, Obligation]:
         system, inside = self._system, self._inside

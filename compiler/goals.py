@@ -15,6 +15,7 @@ from clbf.compiler.symbolic.piecewise import as_pieces, simplified
 
 FALSE = Atom(ZERO, "<")
 Goals = tuple[Goal, ...]
+_SEAM_HINT = "write it in sines and cosines; or, if C stays clear of the ends, leave out `periodic`"
 
 
 class GoalBuilder:
@@ -40,6 +41,9 @@ class GoalBuilder:
     ) -> Goal:
         """Some input meets the rows. `of_one_end` are premises that may differ across a seam."""
         model = self.model
+        rows = [replace(row, expr=self._certain(row.expr)) for row in rows]
+        if puncture and puncture.dynamics:
+            puncture = replace(puncture, dynamics=tuple(map(self._certain, puncture.dynamics)))
         demand = " and ".join(row.label for row in rows)
         steered = any(not row.expr.variables.isdisjoint(model.inputs) for row in rows)
         failure = f"no admissible input gives {demand}" if steered else f"{demand} fails"
@@ -50,6 +54,11 @@ class GoalBuilder:
             failure += " for every disturbance" if steered else " for some disturbance"
             goal = replace(goal, disturbances=model.disturbances)
         return replace(goal, input_set=model.input_set, failure=failure)
+
+    def _certain(self, expr: Expr) -> Expr:
+        """A disturbance whose range has no width is a constant."""
+        ranges = (f for f in self.model.disturbances.factors if isinstance(f, Interval))
+        return substitute([expr], {f.name: f.lo for f in ranges if f.is_point})[0]
 
     def in_cases(
         self,
@@ -141,9 +150,8 @@ class GoalBuilder:
             for k, (title, expr) in enumerate(self._joined.items(), 1):
                 if (gap := self._gap(expr, seam)) is not ZERO:
                     failure = f"{title} differs between the two ends of `{seam}`"
-                    guards += (
-                        self._guard(f"defined.seam{i}.{k}", given, Atom(gap, "<="), failure),
-                    )
+                    goal = self._guard(f"defined.seam{i}.{k}", given, Atom(gap, "<="), failure)
+                    guards += (replace(goal, hint=_SEAM_HINT),)
         return guards
 
     @cached_property

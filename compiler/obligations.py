@@ -7,6 +7,7 @@ from fractions import Fraction
 from clbf.compiler.frontend.guarded_terms import Term
 from clbf.compiler.frontend.model import Candidate, Claim, Comparison, Model
 from clbf.compiler.goals import FALSE, GoalBuilder, Goals
+from clbf.compiler.ir.cases import cases
 from clbf.compiler.ir.goal import Atom, Goal, GoalKind, Obligation, Puncture
 from clbf.compiler.ir.hold import Hold
 from clbf.compiler.ir.sets import Interval
@@ -92,8 +93,26 @@ def _claim(build: GoalBuilder, claim: Claim) -> tuple[Goals, Goals]:
     use, premises = f"claim.{claim.name}", [premise.atom for premise in claim.premises]
     guards = build.guards_in_turn(use + ".premise{}", build.assumptions, claim.premises)
     terms = [*(row.term for row in claim.rows), *build.model.moving_faces]
-    goal = build.control(claim.name, premises, [row.atom for row in claim.rows], None, premises)
-    return (replace(goal, span=claim.span),), guards + build.guards(use, premises, terms)
+    model, rows = build.model, []
+    goals: list[Goal] = []
+    of_dynamics = {guard.place for flow in model.flows for guard in flow.jumps}
+    for row in claim.rows:
+        # With no input to choose and no run to follow, a jump is read state by state.
+        jumps = {guard.place for guard in row.term.jumps}
+        if (
+            jumps
+            and jumps.isdisjoint(of_dynamics)
+            and row.term.expr.variables.isdisjoint(model.inputs)
+        ):
+            for case, *_ in cases(row.atom, model.surfaces, model.states, closed=False):
+                name, given = f"{claim.name}.case{len(goals) + 1}", [*premises, *case.when]
+                goals.append(build.control(name, given, [replace(case, when=())], None, given))
+        else:
+            rows.append(row.atom)
+    if rows:
+        goals.insert(0, build.control(claim.name, premises, rows, None, premises))
+    guards += build.guards(use, premises, terms)
+    return tuple(replace(goal, span=claim.span) for goal in goals), guards
 
 
 def _numbered(stem: str, count: int, between: str = "") -> list[str]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 
 from clbf.checker.arithmetic.ball_arithmetic import sign
-from clbf.checker.arithmetic.expr import PI, ZERO, Expr, apply, fold, number, rebuilt, variable
+from clbf.checker.arithmetic.expr import ONE, PI, ZERO, Expr, apply, fold, number, rebuilt, variable
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 
 Conditions = tuple[tuple[Expr, str], ...]
@@ -37,9 +37,9 @@ def _kink(node: Expr) -> Expr | None:
 
 
 def cases(
-    roots: list[Expr], surfaces: Sequence[Expr], states: Collection[str], kinks: bool
+    roots: list[Expr], surfaces: Sequence[Expr], states: Collection[str], kinks: bool, closed: bool
 ) -> list[Case]:
-    """The roots on each closed region in which the first of them is smooth, up to a limit."""
+    """The roots on each region in which the first of them is smooth, up to a limit."""
     size, present = len(roots), {c for _, c in _selections(roots[0], kinks)}
 
     def split(exprs: list[Expr], when: Conditions) -> Iterator[Case]:
@@ -47,10 +47,14 @@ def cases(
         for op, c in ((op, c) for c in exprs[size:] for op in ("piece", "switch")):
             if (op, c) in whole and c.names.issubset(states) and not _selections(c):
                 below, on, above = (_on_branch(exprs, op, c, k) for k in (_BELOW, _ON, _ABOVE))
-                yield below, (*when, (c, "<="))
+                lower, upper = (
+                    "<=" if closed or op == "piece" or side[:size] == on[:size] else "<"
+                    for side in (below, above)
+                )
+                yield below, (*when, (c, lower))
                 if on[:size] not in (below[:size], above[:size]):
                     yield on, (*when, (c, "=="))
-                yield above, (*when, (-c, "<="))
+                yield above, (*when, (-c, upper))
                 return
         yield exprs, when
 
@@ -96,20 +100,25 @@ def joins_up(expr: Expr) -> bool:
 
         return fold([expr], rule)[0]
 
-    def agree(surface: Expr, term: Expr) -> bool:
-        """On the surface, one of its terms is a combination of the others."""
-        value = term - surface.scaled(1 / surface.terms[term])
-        gaps = [taking(surface, k) - taking(surface, _BELOW) for k in (_ON, _ABOVE)]
-        gaps = fold(gaps, lambda node, args: value if node is term else rebuilt(node, args))
-        return all(simplified(gap) is ZERO for gap in gaps)
-
-    if fold([expr], lambda e, below: any(below) or (e.op in FUNCTIONS and FUNCTIONS[e.op].jumps))[
-        0
-    ]:
-        return False
     return all(
-        any(agree(c, t) for t in c.terms if t.rational is None) for _, c in _selections(expr)
+        _vanish([taking(c, k) - taking(c, _BELOW) for k in (_ON, _ABOVE)], c)
+        for _, c in _selections(expr)
     )
+
+
+def _vanish(gaps: list[Expr], surface: Expr) -> bool:
+    """Whether they are 0 once the surface is solved for one of its terms."""
+
+    def solved_for(term: Expr) -> bool:
+        value = term - surface.scaled(1 / surface.terms[term])
+        there = fold(gaps, lambda node, args: value if node is term else rebuilt(node, args))
+        if all(simplified(gap) is ZERO for gap in there):
+            return True
+        root = value if term.op == "abs" else apply("sqrt", value)
+        is_even = not value.names and (term.op == "abs" or (term.op, term.data) == ("pow", 2))
+        return is_even and all(_vanish(gaps, term.args[0] - side) for side in (root, -root))
+
+    return any(solved_for(term) for term in surface.terms if term is not ONE)
 
 
 def simplified(expr: Expr) -> Expr:

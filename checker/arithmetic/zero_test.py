@@ -98,6 +98,11 @@ class _Expansion:
             return number(side) * args[0]
         if node.op == "max" and (side := self._clear_sign(args[0] - args[1])):
             return args[side < 0]
+        if node.op == "softplus":
+            return apply("log", ONE + apply("exp", args[0]))
+        if node.op == "asin":
+            half = apply("atan", args[0] / (ONE + apply("sqrt", ONE - args[0] ** 2)))
+            return args[0] * PI.scaled(0.5) if args[0].rational in (-1, 1) else half.scaled(2)
         if node.op == "pow" and args[0].op == "sqrt":
             return args[0].args[0] ** int(node.data // 2) * args[0] ** int(node.data % 2)
         return _log(args[0]) if node.op == "log" else rebuilt(node, args)

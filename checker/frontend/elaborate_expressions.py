@@ -26,6 +26,7 @@ from clbf.checker.arithmetic.network import NetworkOperator
 from clbf.checker.arithmetic.piecewise import Conditions, as_pieces, joins_up
 from clbf.checker.certificate import Matrix, require
 from clbf.checker.frontend.lqr import diagonal, rounded_solution
+from clbf.checker.frontend.rest_point import rest_input
 from clbf.grammar.diagnostics import error
 from clbf.grammar.limits import MAX_EXPONENT
 from clbf.grammar.networks.layers import Neuron
@@ -125,25 +126,11 @@ class Meaning:
         self._solve_rest_input()
 
     def _solve_rest_input(self) -> None:
-        """The least in norm, if there is any: each equation is met by a step that is orthogonal to
-        the normals of those before it."""
-        point, rates = dict(self.rest), [self.dynamics[x].expr for x in self.states]
-        solves, self._solves_rest = self._solves_rest, False
-        if not solves or all(sign(rate) == 0 for rate in substitute(rates, point)):
-            return
-        basis: list[list[Expr]] = []
-        for rate in rates:
-            step = normal = substitute(gradient(rate, self.inputs), point)
-            for b in basis:
-                step = [
-                    s - inner(normal, b) / inner(b, b) * e for s, e in zip(step, b, strict=True)
-                ]
-            if sign(inner(step, step)) == 1:
-                basis.append(step)
-                length = substitute([rate], point)[0] / inner(step, step)
-                point |= {u: point[u] - length * s for u, s in zip(self.inputs, step, strict=True)}
-        if all(sign(rate) == 0 for rate in substitute(rates, point)):
-            self.rest |= point
+        if self._solves_rest:
+            known = {x: value for x, value in self.rest.items() if x not in self.inputs}
+            rates = substitute([self.dynamics[x].expr for x in self.states], known)
+            self.rest |= rest_input(rates, self.inputs)
+            self._solves_rest = False
 
     def term(self, root: Node) -> Term:
         terms: dict[Node, Term] = {}

@@ -45,10 +45,6 @@ class Factor:
         assert self.ends
         return self.ends
 
-    @property
-    def is_point(self) -> bool:
-        return self.ends is not None and self.ends[0] is self.ends[1]
-
 
 def interval(name: str, lo: Expr, hi: Expr) -> Factor:
     return Factor((name,), (variable(name) - hi, lo - variable(name)), (lo, hi))
@@ -69,6 +65,9 @@ class System:
             tuple(f for s in spec.of_kind(*kinds) for f in self._factors(s))
             for kinds in (("state",), INPUT_KINDS, DISTURBANCE_KINDS)
         )
+        points = [f.names[0] for f in self.disturbances if f.ends and f.ends[0] is f.ends[1]]
+        self.certain = {d: self.rest[d] for d in points}
+        """The disturbances whose range has no width."""
         ranges = {x.text: s for s in spec.of_kind("state") for x in s.children[0].children}
         self.walls, self.assumed, self.seams = (
             [f for f in self.domain if ranges[f.names[0]].text == word]
@@ -184,7 +183,7 @@ class System:
         limits = [c for factor in (*self.domain, *self.inputs) for c in factor.constraints]
         inside = all(map(is_below_zero, substitute(limits, self.rest)))
         expect(inside, node, "the equilibrium is outside the domain or the input set")
-        free = {d for f in self.disturbances if not f.is_point for d in f.names}
+        free = {d for f in self.disturbances for d in f.names} - self.certain.keys()
         point = {name: value for name, value in self.rest.items() if name not in free}
         # Dynamics that are undefined there can be refuted, and the rule `equilibrium` refuses them.
         for rate in substitute(self.dynamics, point):

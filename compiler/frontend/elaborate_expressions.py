@@ -59,7 +59,7 @@ class Translator:
         }
         self.dynamics: dict[str, Term] = {}
         self.equilibrium: dict[str, Expr] = {}
-        """The coordinates that are named."""
+        """The coordinates that are named, or solved for."""
         self.matrices: dict[int, lqr.Matrix] = {}
         """The matrix of each `lqr()`, by the number of its syntax node."""
         self.weights: dict[int, tuple[Weights, Weights]] = {}
@@ -104,11 +104,12 @@ class Translator:
     def rest_point(self) -> dict[str, Expr]:
         """The equilibrium, once it and the dynamics are worked out. Its input may be solved for."""
         state = {name: self.equilibrium.get(name, ZERO) for name in self._names.states}
-        inputs = {name: self.equilibrium.get(name, ZERO) for name in self._names.inputs}
+        inputs = self._names.inputs
         if self._solves_rest and self.equilibrium.keys().isdisjoint(inputs):
             rates = [term.expr for term in self._all_dynamics().values()]
-            inputs |= rest_input(substitute(rates, state | self.centre), list(inputs))
-        return state | inputs
+            self.equilibrium |= rest_input(substitute(rates, state | self.centre), list(inputs))
+            self._solves_rest = False
+        return state | {name: self.equilibrium.get(name, ZERO) for name in inputs}
 
     def _constant(self, term: Term, node: Node, role: str) -> Expr:
         if used := sorted(term.states | term.expr.variables):
@@ -169,7 +170,13 @@ class Translator:
         for operator, child, term in zip(node.text, node.children, operands, strict=True):
             if operator == "/":
                 self._require_no_input(term, child, "in a divisor")
-                term = self._guarded(term, child, "nonzero", "division by zero")
+                is_solve = (
+                    node.span.text.partition("(")[0].strip() == "solve"
+                    and child.kind == "sum"
+                    and len(child.children) == 1
+                )
+                failure = "this matrix is singular" if is_solve else "division by zero"
+                term = self._guarded(term, child, "nonzero", failure)
             elif self.inputs_of(term) and self.inputs_of(Term(expr)):
                 self._require_no_input(term, node, "in a product with an input")
             expr = expr / term.expr if operator == "/" else expr * term.expr

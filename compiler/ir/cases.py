@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from clbf.compiler.ir.goal import Atom, Puncture
+from clbf.compiler.ir.goal import Atom, Puncture, Relation
 from clbf.compiler.ir.sets import Interval
 from clbf.compiler.symbolic.expr import (
     ZERO,
@@ -33,14 +33,21 @@ class Case(NamedTuple):
 
 
 def cases(
-    row: Atom, surfaces: Sequence[Expr], states: Collection[str], puncture: Puncture | None = None
+    row: Atom,
+    surfaces: Sequence[Expr],
+    states: Collection[str],
+    puncture: Puncture | None = None,
+    closed: bool = True,
 ) -> list[Case]:
-    """Each round splits each case at the first of the surfaces that holds no other."""
+    """Each round splits each case at the first of the surfaces that holds no other.
+
+    Unless `closed`, the case of a jump leaves out a surface on which it is not in force.
+    """
     kinks_too = puncture is not None and puncture.dynamics is None
     present = {surface for _, surface in _selections(row.expr, kinks_too)}
     found = [Case(row, puncture, tuple(s for s in surfaces if s in present))]
     while present and len(found) <= MAX_CASES:
-        finer = [part for case in found for part in _split(case, states, kinks_too)]
+        finer = [part for case in found for part in _split(case, states, kinks_too, closed)]
         if finer == found:
             break
         found = finer
@@ -53,27 +60,30 @@ def _selections(expr: Expr, kinks_too: bool = False) -> set[tuple[str, Expr]]:
     return {("switch" if node.op == "switch" else "piece", surface_of(node)) for node in nodes}
 
 
-def _split(case: Case, states: Collection[str], kinks_too: bool) -> list[Case]:
+def _split(case: Case, states: Collection[str], kinks_too: bool, closed: bool) -> list[Case]:
     present = _selections(case.row.expr, kinks_too)
     for surface in case.surfaces:
         for op in ("piece", "switch"):
             is_open = (op, surface) in present and surface.variables.issubset(states)
             if is_open and not _selections(surface):
-                return list(_sides(case, op, surface))
+                return list(_sides(case, op, surface, closed or op == "piece"))
     return [case]
 
 
-def _sides(case: Case, op: str, surface: Expr) -> Iterator[Case]:
+def _sides(case: Case, op: str, surface: Expr, closed: bool) -> Iterator[Case]:
     row, puncture = case.row, case.puncture
     roots = [row.expr, *([puncture.lyapunov, *(puncture.dynamics or ())] if puncture else ())]
     size, labels = len(roots), _labels(surface, len(row.when))
     below, on, above = (
         on_branch([*roots, *case.surfaces], op, surface, branch) for branch in (BELOW, ON, ABOVE)
     )
-    sides = [(below, Atom(surface, "<=", labels[0]))]
+    relations: list[Relation] = [
+        "<=" if closed or side[:size] == on[:size] else "<" for side in (below, above)
+    ]
+    sides = [(below, Atom(surface, relations[0], labels[0]))]
     if on[:size] not in (below[:size], above[:size]):
         sides.append((on, Atom(surface, "==", labels[1])))
-    sides.append((above, Atom(-surface, "<=", labels[2])))
+    sides.append((above, Atom(-surface, relations[1], labels[2])))
     for (expr, *others), condition in sides:
         if puncture:
             puncture = Puncture(others[0], puncture.dynamics and tuple(others[1 : size - 1]))

@@ -77,11 +77,20 @@ def _joins_up(expr: Expr, surface: Expr) -> bool:
         return fold([expr], rule)[0]
 
     below, on, above = map(taking, (BELOW, ON, ABOVE))
-    gaps = [on - below, above - below]
-    return any(
-        all(simplified(gap) is ZERO for gap in _replaced(gaps, term, term - surface / weight))
-        for weight, term in linear_form(surface)[1]
-    )
+    return _vanish([on - below, above - below], surface)
+
+
+def _vanish(gaps: Sequence[Expr], surface: Expr) -> bool:
+    """Whether they are 0 once the surface is solved for one of its terms."""
+    for weight, term in linear_form(surface)[1]:
+        value = term - surface / weight
+        if all(simplified(gap) is ZERO for gap in _replaced(gaps, term, value)):
+            return True
+        if not value.variables and (term.op == "abs" or (term.op, term.data) == ("pow", 2)):
+            root = value if term.op == "abs" else call("sqrt", value)
+            if all(_vanish(gaps, term.args[0] - side) for side in (root, -root)):
+                return True
+    return False
 
 
 def _replaced(roots: Sequence[Expr], old: Expr, new: Expr) -> list[Expr]:

@@ -47,6 +47,7 @@ def is_zero(constant: Expr, clear_sign: _Sign) -> bool:
 
 
 def rewritten(constant: Expr, clear_sign: _Sign) -> Expr:
+    (constant,) = fold([constant], _by_other_functions)
     # Angles that are multiples of one term are built from their greatest common divisor.
     units: dict[Expr, Fraction] = {}
     for node in topological([constant]):
@@ -55,6 +56,16 @@ def rewritten(constant: Expr, clear_sign: _Sign) -> Expr:
             common = math.gcd(unit.numerator, weight.numerator)
             units[term] = Fraction(common, math.lcm(unit.denominator, weight.denominator))
     return fold([constant], lambda node, args: _rewrite(clear_sign, units, node, args))[0]
+
+
+def _by_other_functions(node: Expr, args: list[Expr]) -> Expr:
+    if node.op == "softplus":
+        return call("log", 1 + call("exp", args[0]))
+    if node.op == "asin" and args[0].rational in (-1, 1):
+        return args[0] * PI / 2
+    if node.op == "asin":
+        return 2 * call("atan", args[0] / (1 + call("sqrt", 1 - args[0] ** 2)))
+    return rebuild(node, args)
 
 
 def _rewrite(clear_sign: _Sign, units: dict[Expr, Fraction], node: Expr, args: list[Expr]) -> Expr:

@@ -140,8 +140,13 @@ def tune(
 
     Examples
     --------
-    >>> text = "state x in [-3, 3]; x' = x^3/4 - x; let level = 1; barrier x^2 <= level"
-    >>> found = clbf.tune(clbf.loads(text.replace("; ", "\\\\n")), maximize="level")
+    >>> plant = clbf.loads('''
+    ...     state x in [-3, 3]
+    ...     x' = x^3/4 - x
+    ...     let level = 1
+    ...     barrier x^2 <= level
+    ... ''')
+    >>> found = clbf.tune(plant, maximize="level")
     >>> 3.96 <= found.value < 4 <= found.limit
     True
     """

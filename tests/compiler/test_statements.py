@@ -92,6 +92,7 @@ def test_obligations_come_in_the_order_of_the_report():
     ("rates", "more", "expected"),
     [
         ("[a + 2*b - 5, 2*a + 4*b - 10]", "", [1, 2]),
+        ("[y, cos(x)*(a - 2) + cos(2*x)*b]", "", [1, 1]),
         ("[a + b - 3, a - b - 1]", "", [2, 1]),
         ("[y, cos(x)*a - sqrt(2)]", "equilibrium x = pi/4", [2, 0]),
         ("[y, a + b - 2]", "equilibrium a = 2", [2, 0]),
