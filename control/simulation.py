@@ -211,7 +211,8 @@ class _Loop:
             return False
         before, self._reviewed = self._reviewed, self._feedback.value(self._states[-1])
         self._next_review = 2 * self._times[-1]
-        return bool(before < np.inf and not self._reviewed < (1 - 1e-4) * before)
+        # Close to a degenerate equilibrium, W can linger for long and still converge.
+        return bool(1e-3 < before < np.inf and not self._reviewed < (1 - 1e-4) * before)
 
     def _arrival(self) -> Ending | None:
         x = self._plant.wrap(self._states[-1])

@@ -51,7 +51,7 @@ static void into_ball(int n, double radius, double *u)
 /* The normals of the active faces, as an orthonormal basis times a triangle. */
 typedef struct {
     int count;
-    double basis[SPACE][SPACE], triangle[SPACE][SPACE];
+    double basis[SPACE + 1][SPACE], triangle[SPACE + 1][SPACE + 1];
 } Active;
 
 /* Leaves in a vector what the basis does not span, and gives its coordinates. */

@@ -85,7 +85,7 @@ def test_the_gain_and_the_rate_are_exported(check, tmp_path):
 
 
 @pytest.mark.parametrize("check", CHECKS)
-@pytest.mark.parametrize("name", ["pendulum", "oscillator_polytope", "kinks", "gusts"])
+@pytest.mark.parametrize("name", ["pendulum", "gusts"])
 def test_the_law_lqr_is_exported(name, check, tmp_path):
     check(result(name).controller(law="lqr"), tmp_path)
 

@@ -25,7 +25,7 @@ def values(name, roots, x, u):
 
 
 def assert_admissible(name, x, u):
-    assert values(name, result(name)._model.input_set.constraints, x, u).max() <= 1e-12
+    assert (values(name, result(name)._model.input_set.constraints, x, u) <= 1e-12).all()
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
@@ -92,7 +92,7 @@ def test_both_cases_of_a_jump_are_heeded():
 def test_a_periodic_state_is_wrapped():
     law, x = controller("seam"), np.array([1.2, 1.0])
     for turns in -3, 1, 1000:
-        far = [*x, 0, 2 * np.pi * turns]
+        far = np.add(x, [0, 2 * np.pi * turns])
         assert law.covers(far)
         assert law.barrier(far) == pytest.approx(0.95)
         assert law.filter(far, [1, 0]) == pytest.approx(law.filter(x, [1, 0]))

@@ -208,3 +208,15 @@ def test_a_breach_is_reported_from_any_start(line, start, time):
 def test_starts_are_on_the_barrier_and_not_on_an_assumption():
     law = unverified("state x, y in [-9, 9] assumed\n[x, y]' = [0, 0]\nbarrier x^2 + y^2 >= 1")
     assert law.barrier(law.sample(20)[::2]) == pytest.approx(1)
+
+
+def test_a_run_that_lingers_near_the_equilibrium_is_not_given_up():
+    text = "state x, y in [-2, 2]\n[x, y]' = [-x, -y^3]\nbarrier x^2 + y^2 <= 1\nlyapunov x^2 + y^2"
+    assert unverified(text).simulate([0.9, 1e-4]).ending == "converged"
+
+
+def test_a_run_whose_w_levels_off_ends_soon():
+    text = "state x in [-2, 2]\nx' = x - 4*x^3\nbarrier x^2 <= 1\nlyapunov x^2"
+    run = unverified(text).simulate(0.9)
+    assert (run.ending, run.states[-1, 0]) == ("stalled", pytest.approx(0.5))
+    assert run.time[-1] < 1e4

@@ -85,6 +85,11 @@ FEATURES = {
         lyapunov abs(x) + 2*abs(y)
         band 0.1
     """,
+    "kinks_without_input": """
+        state x in [-2, 2]
+        x' = -x
+        barrier abs(x) <= 1
+    """,
     "friction": """
         state x, v in [-2, 2]
         input u in [-4, 4]
