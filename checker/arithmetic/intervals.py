@@ -35,26 +35,27 @@ class Interval:
     @property
     def most(self) -> Floats:
         """The largest absolute value."""
-        return np.maximum(-self.lo, self.hi)
+        return np.fmax(-self.lo, self.hi)
 
     def where(self, valid: NDArray[np.bool_]) -> "Interval":
         return Interval(np.where(valid, self.lo, -np.inf), np.where(valid, self.hi, np.inf))
 
     def __and__(self, other: "Interval") -> "Interval":
-        return Interval(np.maximum(self.lo, other.lo), np.minimum(self.hi, other.hi))
+        return Interval(np.fmax(self.lo, other.lo), np.fmin(self.hi, other.hi))
 
     def __neg__(self) -> "Interval":
         return Interval(-self.hi, -self.lo)
 
     def __abs__(self) -> "Interval":
-        return Interval(np.maximum(np.maximum(self.lo, -self.hi), 0), self.most)
+        return Interval(np.fmax(np.fmax(self.lo, -self.hi), 0), self.most)
 
     def __add__(self, other: "Interval") -> "Interval":
         return outward(self.lo + other.lo, self.hi + other.hi)
 
     def __mul__(self, other: "Interval") -> "Interval":
+        """An end of 0 times an infinite one is left out, since no value is infinite."""
         ends = [x * y for x in (self.lo, self.hi) for y in (other.lo, other.hi)]
-        return outward(reduce(np.minimum, ends), reduce(np.maximum, ends))
+        return outward(reduce(np.fmin, ends), reduce(np.fmax, ends))
 
     def __pow__(self, n: int) -> "Interval":
         base = self if n % 2 else abs(self)
@@ -65,7 +66,7 @@ class Interval:
 
     def summand(self, count: Any) -> "Interval":
         """So wide that the ends of so many may be added as floats. One near overflow gives way."""
-        lo, hi = np.minimum(self.lo, 1e300), np.maximum(self.hi, -1e300)
+        lo, hi = np.fmin(self.lo, 1e300), np.fmax(self.hi, -1e300)
         return outward(lo - np.abs(lo) * (count * EPS), hi + np.abs(hi) * (count * EPS))
 
     def sum(self) -> "Interval":
@@ -109,7 +110,7 @@ def _exponential(x: Floats) -> tuple[Interval, Interval]:
     k = np.floor(x * 1.4426950408889634 + 0.5)
     r = x - k * 0.6931471805599453
     small = r * _horner(_EXPONENTIAL, r)
-    value = np.ldexp(1 + small, k.astype(int))
+    value = np.ldexp(1 + small, np.astype(k, int))
     whole = _around(value, value * ((np.abs(x) + 4) * EPS))
     return whole, (whole + point(-1.0)) & _around(small, np.abs(small) * (3 * EPS)).where(k == 0)
 

@@ -1,19 +1,17 @@
 """Expressions as a program on Taylor models. It holds plain data, so that it can be sent away."""
 
-from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property
-from itertools import chain
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from clbf.checker.arithmetic import kernel
-from clbf.checker.arithmetic.ball_arithmetic import ball, enclose
+from clbf.checker.arithmetic.ball_arithmetic import enclose
 from clbf.checker.arithmetic.environment import require_ieee_floats
-from clbf.checker.arithmetic.expr import Expr, fold, variable
+from clbf.checker.arithmetic.expr import Expr, fold, number
 from clbf.checker.arithmetic.functions import FUNCTIONS
-from clbf.checker.arithmetic.intervals import Interval, from_balls
+from clbf.checker.arithmetic.intervals import from_balls
 from clbf.checker.arithmetic.network import NetworkOperator
 from clbf.checker.arithmetic.network_models import NetworkModels
 from clbf.checker.arithmetic.taylor import Models, operate
@@ -21,92 +19,55 @@ from clbf.checker.certificate import Floats
 
 
 class Program:
-    """Nodes of one height and one operation make one step."""
+    """Its memory has the variables, the roots, a 0, two partial sums, and then all other models."""
 
     def __init__(self, roots: Sequence[Expr], variables: Sequence[str], models: Models) -> None:
-        constants: list[Expr] = []
-        steps: dict[tuple[int, str, int], list[Expr]] = defaultdict(list)
+        self._models, self._roots, zero = models, len(roots), len(variables) + len(roots)
+        self._calls: list[kernel.Call] = []
+        constants: dict[Expr, int] = {}
+        places = count(zero + 3)
 
-        def place(node: Expr, heights: list[int]) -> int:
+        def call(op: str, detail: Any, result: int, *args: int) -> int:
+            self._calls.append(((operate, models.n, op, detail), result, *args))
+            return result
+
+        def place(node: Expr, args: list[int]) -> int:
             if not node.names:
-                constants.append(node)
-            elif heights:
-                detail = node.data if node.op == "pow" else len(heights)
-                steps[max(heights), node.op, detail].append(node)
-            return 1 + max(heights, default=0)
+                return constants.get(node) or constants.setdefault(node, next(places))
+            if node.op == "var":
+                return variables.index(node.data)
+            if node.op != "sum":
+                return call(node.op, node.data, next(places), *args)
+            total, terms = zero, place(number(len(args)), [])
+            for k, (weight, arg) in enumerate(zip(node.data.values(), args, strict=True)):
+                weighted = place(number(weight), []), arg, terms
+                total = call("share", None, zero + 1 + k % 2, total, *weighted)
+            return call("settle", None, next(places), total)
 
-        fold(roots, place, _operands)
-        groups = [steps[key] for key in sorted(steps)]
-        # The variables come first, then a copy of each root, and then the other nodes.
-        inner, self._roots = [*constants, *chain(*groups)], len(variables) + np.arange(len(roots))
-        index = {variable(name): i for i, name in enumerate(variables)}
-        index |= {node: i for i, node in enumerate(inner, len(variables) + len(roots))}
-
-        def places(nodes: Sequence[Expr]) -> list[int]:
-            return [index[node] for node in nodes]
-
-        self._models, self._count = models, len(variables) + len(roots) + len(inner)
-        self._constants = places(constants), models.constant(from_balls(enclose(constants)))
-        self._steps: list[tuple[str, Any, Any, Any]] = [
-            (g[0].op, _detail(g), places(g), np.array([places(_operands(n)) for n in g]).T)
-            for g in groups
-        ]
-        self._steps.append(("copy", None, self._roots, np.array([places(roots)], dtype=int)))
-        widest = max(operands.size for *_, operands in self._steps)
-        networks = (op.neuron.network for op, *_ in self._steps if isinstance(op, NetworkOperator))
-        self._neurons = sum(layer.width for network in networks for layer in network.layers)
-        self.floats_per_box = models.fields * (
-            self._count + 4 * (widest + len(roots)) + self._neurons
-        )
+        for i, root in enumerate(fold(roots, place, _operands)):
+            call("copy", None, len(variables) + i, root)
+        self._start = np.zeros((next(places), models.fields))
+        self._start[[*constants.values()]] = models.constant(from_balls(enclose([*constants]))).T
+        ops = {op for (_, _, op, _), *_ in self._calls if isinstance(op, NetworkOperator)}
+        self._neurons = sum(layer.width for op in ops for layer in op.neuron.network.layers)
+        # The kernel keeps little else for each box, and NumPy is seldom left with a large batch.
+        self.floats_per_box = models.fields * (2 * zero + self._neurons) + self._start.size // 16
 
     def __call__(self, variables: Floats) -> Floats:
         """From the models of the variables to those of the roots, each (fields, nodes, boxes)."""
         require_ieee_floats()
-        models, (fields, given, boxes) = self._models, variables.shape
-        if (
-            len(self._roots)
-            and not self._neurons
-            and kernel.wanted(self.floats_per_box * (boxes + 50) // 2)
-        ):
-            rows = variables.swapaxes(0, 1).reshape(given * fields, boxes)
-            rows = self._routine(rows, len(self._roots) * fields)
-            return rows.reshape(len(self._roots), fields, boxes).swapaxes(0, 1)
-        nodes = np.empty((fields, self._count, boxes))
-        nodes[:, :given], nodes[:, self._constants[0]] = variables, self._constants[1][..., None]
-        network = NetworkModels(models, nodes)
-        for op, detail, results, operands in self._steps:
-            args = nodes.take(operands, 1)
+        (fields, given, boxes), roots = variables.shape, self._roots
+        if roots and not self._neurons and kernel.wanted(len(self._calls), fields * boxes):
+            rows = kernel.run(self._calls, self._start, variables.swapaxes(0, 1), roots * fields)
+            return rows.reshape(roots, fields, boxes).swapaxes(0, 1)
+        nodes = np.repeat(self._start[..., None], boxes, 2).swapaxes(0, 1)
+        nodes[:, :given], network = variables, NetworkModels(self._models, nodes)
+        for (_, n, op, detail), result, *args in self._calls:
             if isinstance(op, NetworkOperator):
-                nodes[:, results] = np.stack([network(op, x) for x in operands.T.tolist()], 1)
-            elif op == "sum":
-                nodes[:, results] = models.combine(detail, args)
+                nodes[:, result] = network(op, args)
             else:
-                nodes[:, results] = models.apply(op, detail, *args.swapaxes(0, 1))
-        return nodes.take(self._roots, 1)
-
-    @cached_property
-    def _routine(self) -> kernel.Routine:
-        """The steps, node by node. A sum starts at 0, and goes to and fro between two places."""
-        n, size = self._models.n, self._models.fields
-        memory = np.zeros((self._count + 3, size))
-        memory[self._constants[0]] = self._constants[1].T
-        routine, (zero, *spare) = (
-            kernel.Routine(memory),
-            range(size * self._count, memory.size, size),
-        )
-        for op, detail, results, operands in self._steps:
-            for i, (result, args) in enumerate(zip(results, operands.T * size, strict=True)):
-                total = zero
-                for k, arg in enumerate(args if op == "sum" else ()):
-                    weight = routine.constants(detail.lo[k, i, 0], detail.hi[k, i, 0], len(args))
-                    key = operate, (n, "share", None), size, 3, size
-                    routine.add(key, spare[k % 2], total, weight, arg)
-                    total = spare[k % 2]
-                name, args = (
-                    ((n, "settle", None), [total]) if op == "sum" else ((n, op, detail), args)
-                )
-                routine.add((operate, name, *[size] * len(args)), result * size, *args)
-        return routine
+                nodes[:, result] = operate(n, op, detail, *(nodes[:, arg] for arg in args))
+        return nodes[:, given : given + roots]
 
 
 def _operands(node: Expr) -> Sequence[Expr]:
@@ -115,11 +76,3 @@ def _operands(node: Expr) -> Sequence[Expr]:
         a, b = pieces(*node.args)
         return a, b, a - b
     return node.args if node.names else ()
-
-
-def _detail(group: list[Expr]) -> Any:
-    """The weights of sums, as (terms, sums, 1), or the exponent of powers."""
-    if group[0].op != "sum":
-        return group[0].data
-    weights = from_balls(ball(weight) for node in group for weight in node.data.values())
-    return Interval(*(x.reshape(len(group), -1).T[..., None] for x in (weights.lo, weights.hi)))

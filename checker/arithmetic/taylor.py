@@ -6,6 +6,7 @@ coefficients: of 1, of each ξᵢ, and of each ξᵢξⱼ with i ≤ j. The othe
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -48,16 +49,13 @@ class Models:
 
     def apply(self, op: str, detail: Any, *args: Floats, by: Any = None, more: int = 0) -> Floats:
         """`operate`, or one like it that gives `more` fields, by the kernel if that pays."""
-        if type(args[0]) is not np.ndarray or not kernel.wanted(args[0].size):
-            return (by or operate)(self.n, op, detail, *args)
-        size, rows = self.fields, 1 if op == "highest" else self.fields + more
-        routine, end = kernel.Routine(np.zeros(0)), size * len(args)
-        routine.add(
-            (by or operate, (self.n, op, detail), *[size] * len(args)), end, *range(0, end, size)
-        )
-        return routine(np.concatenate(args).reshape(end, -1), rows).reshape(
-            rows, *args[0].shape[1:]
-        )
+        function = by or operate, self.n, op, detail
+        if not kernel.wanted(1, args[0].size):
+            return (by or operate)(*function[1:], *args)
+        rows, given = 1 if op == "highest" else self.fields + more, np.stack(args)
+        calls = [(function, len(args), *range(len(args)))]
+        found = kernel.run(calls, np.zeros(0), given.reshape(*given.shape[:2], -1), rows)
+        return found.reshape(rows, *given.shape[2:])
 
     def affine(self, coefficients: Floats, error: Floats) -> Floats:
         model, used = np.zeros((self.fields, *error.shape)), CENTRE + len(coefficients)
@@ -172,17 +170,18 @@ class Models:
         known &= outward(model[CENTRE] - reach, model[CENTRE] + reach).where(finite)
         model[LO], model[HI] = known.lo, known.hi
         useful = finite & (2 * model[ERROR] <= known.hi - known.lo)
-        return (
-            model if useful.all() else np.where(useful, model, self.constant(known)[: len(model)])
-        )
+        return np.where(useful, model, self.constant(known)[: len(model)])
+
+
+_models = cache(Models)
 
 
 def operate(n: int, op: str, detail: Any, *args: Floats) -> Floats:
     """An operation by its name. A sum is a `share` for each term, and then `settle`."""
-    over = Models(n)
+    over = _models(n)
     if op == "share":
-        total, (lo, hi, count), model = args
-        return total + over._share(Interval(lo, hi), model, count)
+        total, weight, term, count = args
+        return total + over._share(span(weight), term, count[HI])
     if op in ("copy", "settle"):
         return args[0] if op == "copy" else over._settle(args[0], span(args[0]))
     if op in ("mul", "highest"):

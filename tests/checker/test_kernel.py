@@ -38,7 +38,7 @@ def both(monkeypatch):
         results = []
         for mode in ("never", "always"):
             monkeypatch.setenv("CLBF_KERNEL", mode)
-            assert kernel.wanted(0) == (mode == "always")
+            assert kernel.wanted(0, 0) == (mode == "always")
             with np.errstate(all="ignore"):
                 results.append(work())
         return results
@@ -95,7 +95,7 @@ def test_more_variables(both):
 def test_llvm_starts_only_after_enough_work_and_need_not_be_there(monkeypatch):
     monkeypatch.delenv("CLBF_KERNEL", raising=False)
     monkeypatch.setattr(kernel, "_work", 0)
-    assert not kernel.wanted(1000)
-    assert kernel.wanted(10**8)
+    assert not kernel.wanted(1, 1000)
+    assert kernel.wanted(100, 10**6)
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
     assert kernel._loop.__wrapped__() is None
