@@ -37,14 +37,14 @@ loop:
   %k = phi i64 [0, %start], [%next, %loop]
   %block = udiv i64 %k, %count
   %call = urem i64 %k, %count
-  %at = getelementptr [6 x [2 x i64]], ptr %calls, i64 %call
+  %at = getelementptr [6 x [3 x i64]], ptr %calls, i64 %call
   %function = load ptr, ptr %at
   call void %function(ptr %at, i64 %block)
   %next = add i64 %k, 1
   %more = icmp ult i64 %next, %total
   br i1 %more, label %loop, label %done
 done: ret void }"""
-"""A call is a function, its result and four arguments: each an address, and its step a block."""
+"""A call is a function, its result and four arguments: an address, and its two strides."""
 _work = 0
 Call = tuple[Any, ...]
 """A function with what it takes before its arrays; then the places of its result and of those."""
@@ -57,24 +57,26 @@ def wanted(calls: int, floats: int) -> bool:
     return (mode == "always" or (mode != "never" and _work > _PATIENCE)) and bool(_loop())
 
 
-def run(calls: list[Call], start: Floats, given: Floats, rows: int) -> Floats:
-    """Makes the calls on a memory of (places, fields) for each box, and returns some rows of it.
+def run(calls: list[Call], shared: Floats, given: Floats, places: int, rows: int) -> Floats:
+    """Makes the calls on a memory of models. So many places, of so many rows, follow those given.
 
-    The first places are `given`, and the rows follow them. Only those are kept for each block of
-    boxes, so that the rest stays in the cache.
+    Only these are kept for each box. The others, which start as `shared`, stay in the cache.
     """
-    (first, fields, boxes), blocks = given.shape, given.shape[2] // _LANES + 1
-    own, shared = np.empty((blocks, first * fields + rows, _LANES)), np.repeat(start, _LANES)
-    padded = np.zeros((first, fields, blocks * _LANES))
-    padded[..., :boxes] = given
-    own[:, : first * fields] = padded.reshape(-1, blocks, _LANES).swapaxes(0, 1)
-    places = np.array([(0, *call[1:], 0, 0, 0)[:6] for call in calls]) * fields
-    is_own = places < own.shape[1]
-    addresses = np.where(is_own, own.ctypes.data, shared.ctypes.data) + places * own.strides[1]
-    addresses[:, 0] = [_compiled(call[0], len(call) - 2, fields) for call in calls]
-    table = np.stack([addresses, is_own * own.strides[0]], 2)
-    _loop()(table.ctypes.data, len(calls), len(calls) * blocks)
-    return own[:, first * fields :].swapaxes(0, 1).reshape(rows, blocks * _LANES)[:, :boxes]
+    fields, first, boxes = given.shape
+    own, memory = (
+        np.zeros((rows, first + places, boxes // 8 * 8 + 8 | 8)),
+        np.repeat(shared, _LANES),
+    )
+    own[:fields, :first, :boxes] = given
+    at = np.array([(0, *call[1:], 0, 0, 0)[:6] for call in calls])[..., None]
+    table = np.where(
+        at < first + places,
+        [own.ctypes.data, 8 * _LANES, own.strides[0]] + at * [own.strides[1], 0, 0],
+        [memory.ctypes.data, 0, 8 * _LANES] + at * [8 * _LANES * fields, 0, 0],
+    )
+    table[:, 0, 0] = [_compiled(call[0], len(call) - 2, fields) for call in calls]
+    _loop()(table.ctypes.data, len(calls), len(calls) * (boxes // _LANES + 1))
+    return own[:, first:, :boxes]
 
 
 class _Symbols(np.ndarray[Any, Any]):
@@ -107,10 +109,11 @@ def _compiled(function: tuple[Any, ...], arity: int, fields: int) -> int:
     name = symbols.name
 
     def row(array: int, i: int) -> str:
-        start, step = (name(f"getelementptr i64, ptr %at, i64 {2 * array + j}") for j in (2, 3))
-        start, step = name(f"load ptr, ptr {start}"), name(f"load i64, ptr {step}")
-        first = name(f"getelementptr i8, ptr {start}, i64 {name(f'mul i64 {step}, %block')}")
-        return f"ptr {name(f'getelementptr V, ptr {first}, i64 {i}')}, align 8"
+        cells = (name(f"getelementptr i64, ptr %at, i64 {3 * array + j}") for j in (3, 4, 5))
+        start, block, step = (name(f"load i64, ptr {cell}") for cell in cells)
+        for stride, count in ((block, "%block"), (step, i)):
+            start = name(f"add i64 {start}, {name(f'mul i64 {stride}, {count}')}")
+        return f"ptr {name(f'inttoptr i64 {start} to ptr')}, align 8"
 
     rows = np.frompyfunc(row, 2, 1)(*np.ogrid[1 : 1 + arity, :fields])[..., None]
     arrays = ("load V, " + rows + ", !invariant.load !{}").view(symbols)

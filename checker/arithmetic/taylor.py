@@ -52,10 +52,10 @@ class Models:
         function = by or operate, self.n, op, detail
         if not kernel.wanted(1, args[0].size):
             return (by or operate)(*function[1:], *args)
-        rows, given = 1 if op == "highest" else self.fields + more, np.stack(args)
+        given = np.stack(args, 1).reshape(self.fields, len(args), -1)
         calls = [(function, len(args), *range(len(args)))]
-        found = kernel.run(calls, np.zeros(0), given.reshape(*given.shape[:2], -1), rows)
-        return found.reshape(rows, *given.shape[2:])
+        found = kernel.run(calls, np.zeros(0), given, 1, self.fields + more)
+        return found.reshape(len(found), *args[0].shape[1:])
 
     def affine(self, coefficients: Floats, error: Floats) -> Floats:
         model, used = np.zeros((self.fields, *error.shape)), CENTRE + len(coefficients)
@@ -177,13 +177,16 @@ _models = cache(Models)
 
 
 def operate(n: int, op: str, detail: Any, *args: Floats) -> Floats:
-    """An operation by its name. A sum is a `share` for each term, and then `settle`."""
-    over = _models(n)
+    """An operation by its name. A sum is a `share` for each term, and then `settle`.
+
+    These two, and `copy`, take only so many fields as `detail` says; the others are 0.
+    """
+    over, short = _models(n), [x[:detail] for x in args]
     if op == "share":
-        total, weight, term, count = args
+        total, weight, term, count = short
         return total + over._share(span(weight), term, count[HI])
     if op in ("copy", "settle"):
-        return args[0] if op == "copy" else over._settle(args[0], span(args[0]))
+        return short[0] if op == "copy" else over._settle(short[0], span(short[0]))
     if op in ("mul", "highest"):
         return over.multiply(*args) if op == "mul" else over._highest(*args)
     if op in SELECTIONS:

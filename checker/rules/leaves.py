@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from clbf.checker.arithmetic.expr import (
     Expr,
     affine_parts,
     inner,
-    number,
     substitute,
     variable,
+    weighted,
 )
 from clbf.checker.arithmetic.intervals import EPS, above
 from clbf.checker.arithmetic.tape import Program
@@ -48,14 +49,14 @@ class Leaves:
     ) -> None:
         z = [f"z {i}" for i in range(len(frame))]
         states = {
-            x: rest[x] + inner(map(number, row), map(variable, z))
+            x: rest[x] + weighted(zip(map(Fraction, row), map(variable, z), strict=True))
             for x, row in zip(goal.states, frame.tolist(), strict=True)
         }
         self.equalities = np.array([p.relation == "==" for p in goal.premises], dtype=bool)
         self._models = Models(len(z) + len(cell))
         roots = substitute([*(cleared(premise.expr) for premise in goal.premises), *roots], states)
         with np.errstate(all="ignore"):
-            self._program = Program(roots, [*z, *cell, *inputs], self._models)
+            self._program = Program(roots, [*z, *cell, *inputs], self._models, affine=True)
         self.batch = min(max(_WORKING_FLOATS // self._program.floats_per_box, 8), 2048)
 
     def _judge(

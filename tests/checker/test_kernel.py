@@ -99,3 +99,14 @@ def test_llvm_starts_only_after_enough_work_and_need_not_be_there(monkeypatch):
     assert kernel.wanted(100, 10**6)
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
     assert kernel._loop.__wrapped__() is None
+
+
+@pytest.mark.parametrize("mode", ["never", "always"])
+def test_sums_of_affine_variables_lose_nothing_by_their_shorter_models(mode, monkeypatch):
+    monkeypatch.setenv("CLBF_KERNEL", mode)
+    line = X + Y.scaled(3) + number(2)
+    roots = [line * X + line, line, apply("abs", line) + Y, line * line - X.scaled(7), X]
+    given = Models(2).affine(np.random.default_rng(0).normal(size=(3, 2, 30)), np.zeros((2, 30)))
+    with np.errstate(all="ignore"):
+        short, whole = (Program(roots, "xy", Models(2), flag)(given) for flag in (True, False))
+    np.testing.assert_allclose(short, whole, rtol=1e-13, atol=1e-13)
