@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from clbf.api import Result, verify
     from clbf.backends.protocol import Verdict
     from clbf.certificates.check import Check, CheckedObligation, check
-    from clbf.checker.certificate import CertificateError
+    from clbf.certificates.read import CertificateError
     from clbf.control.simulation import Run
     from clbf.controller import Controller
     from clbf.errors import UsageError
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that importing the checker loads no part of the compiler.
 _MODULES = {
-    "CertificateError": "clbf.checker.certificate",
+    "CertificateError": "clbf.certificates.read",
     "Check": "clbf.certificates.check",
     "CheckedObligation": "clbf.certificates.check",
     "Controller": "clbf.controller",

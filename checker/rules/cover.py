@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from clbf.checker.arithmetic.ball_arithmetic import is_below_zero
 from clbf.checker.arithmetic.expr import number, weighted
-from clbf.checker.certificate import ARRAYS, EQUILIBRIUM, WITNESSED, Floats, Invalid, Tree, require
+from clbf.checker.certificate import EQUILIBRIUM, WITNESSED, Floats, Invalid, Tree, require
 from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.obligations import Goal
 
@@ -29,9 +29,9 @@ def check_shapes(tree: Tree, n: int, inputs: tuple[int, int], multipliers: tuple
     shapes = {"frame": (n, n), "root": (2, n), "cuts": (splits,)}
     if witnessed:
         shapes |= {"inputs": (witnessed, *inputs), "multipliers": (witnessed, *multipliers)}
-    for name in ARRAYS:
+    for name, shape in (shapes | {"gain": tree.gain.shape}).items():
         array = getattr(tree, name)
-        require(array.shape == shapes.get(name, array.shape), "tree", f"`{name}` has a wrong shape")
+        require(array.shape == shape, "tree", f"`{name}` has a wrong shape")
         require(np.isfinite(array).all(), "tree", f"`{name}` holds a NaN or an infinity")
 
 

@@ -5,7 +5,7 @@ import json
 import click
 
 from clbf.certificates.check import check_spec
-from clbf.checker.certificate import CertificateError, read
+from clbf.certificates.read import CertificateError, read
 from clbf.cli import options
 from clbf.errors import UsageError
 from clbf.grammar.diagnostics import SpecError

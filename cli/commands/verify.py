@@ -134,8 +134,8 @@ def _certify(result: Findings, path: str | None, checkers: Executor | None) -> "
     if path is None and checkers is None:
         return None
     from clbf.certificates.check import check_spec
+    from clbf.certificates.read import decode
     from clbf.certificates.write import certificate_of, encode
-    from clbf.checker.certificate import decode
 
     data = encode(certificate_of(result))
     if path is not None:

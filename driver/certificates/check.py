@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from clbf.backends.executors import Executor, InProcess
-from clbf.checker.certificate import Certificate, Escape, Invalid, Solver, Tree, Tubes, read
+from clbf.certificates.read import read
+from clbf.checker.certificate import Certificate, Escape, Invalid, Solver, Tree, Tubes
 from clbf.checker.replay import Finding, replay
 from clbf.grammar.diagnostics import printable
 from clbf.grammar.scope import assumptions, provisos

@@ -10,8 +10,9 @@ import numpy as np
 
 from clbf.backends import evidence
 from clbf.backends.protocol import Verdict
-from clbf.checker import certificate as file_format
-from clbf.checker.certificate import KINDS, Certificate, Evidence
+from clbf.certificates import read as file_format
+from clbf.certificates.read import KINDS
+from clbf.checker.certificate import Certificate, Evidence
 from clbf.compiler.obligations import obligation_names
 from clbf.errors import UsageError
 from clbf.results import Findings, ObligationResult, Part
@@ -25,7 +26,7 @@ _RULES: dict[type, str] = {
     evidence.Escape: "escape",
     evidence.IdentityProof: "identities",
 }
-"""Each kind of evidence has the same fields as its twin in the checker's `KINDS`."""
+"""Each kind of evidence has the same fields as its twin in the reader's `KINDS`."""
 
 
 def certificate_of(result: Findings) -> Certificate:

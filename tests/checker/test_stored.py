@@ -4,8 +4,9 @@ import pytest
 from spec_texts import ROOT
 
 import clbf
+from clbf.certificates.read import read
 from clbf.certificates.write import encode
-from clbf.checker.certificate import EQUILIBRIUM, Counterexample, Exact, Solver, Tree, read
+from clbf.checker.certificate import EQUILIBRIUM, Counterexample, Exact, Solver, Tree
 
 STORED = ROOT / "tests/checker/stored"
 CASES = {

@@ -18,8 +18,8 @@ import clbf
 from clbf.backends.executors import Processes
 from clbf.certificates import write
 from clbf.certificates.check import check_spec
+from clbf.certificates.read import read
 from clbf.certificates.write import encode
-from clbf.checker.certificate import read
 from clbf.cli import main
 from clbf.grammar.parser import parse_file
 

@@ -9,8 +9,8 @@ from spec_texts import ROOT
 import clbf
 from clbf.backends.executors import InProcess
 from clbf.certificates.check import check_spec
+from clbf.certificates.read import decode
 from clbf.certificates.write import certificate_of, encode
-from clbf.checker.certificate import decode
 from clbf.grammar.parser import parse
 
 

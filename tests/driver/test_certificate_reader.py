@@ -11,7 +11,7 @@ from spec_texts import ROOT
 import clbf
 from clbf.backends.executors import InProcess
 from clbf.certificates.check import check_spec
-from clbf.checker.certificate import MAX_HEADER, decode
+from clbf.certificates.read import MAX_HEADER, decode
 from clbf.grammar.parser import parse_file
 
 STORED = ROOT / "tests/checker/stored"
