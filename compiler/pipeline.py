@@ -36,6 +36,7 @@ from clbf.compiler.passes.prepare.negate import negate
 from clbf.compiler.passes.prepare.strengthen_weak_rows import strengthen_weak_rows
 from clbf.compiler.passes.prepare.substitute_fixed import substitute_fixed
 from clbf.compiler.passes.prepare.totalize import totalize
+from clbf.compiler.passes.prepare.write_out_networks import write_out_networks
 from clbf.compiler.symbolic.expr import topological
 from clbf.compiler.symbolic.functions import ALGEBRAIC
 
@@ -48,6 +49,7 @@ FEATURES = frozenset(
         Feature.MOVING_FACES,
         Feature.WEAK_ROWS,
         Feature.SWITCHES,
+        Feature.NETWORKS,
     ]
 )
 """Those that the passes take."""
@@ -116,10 +118,12 @@ def stages(
     # No guard speaks for a goal at a point, which may be one where its terms are undefined, nor
     # for a case outside its region.
     is_partial = len(goals) > 1 or any(x.is_point for x in goals[0].domain)
-    is_partial = is_partial or bool(features & {Feature.CONDITIONS, Feature.SWITCHES})
+    is_partial = is_partial or bool(
+        features & {Feature.CONDITIONS, Feature.SWITCHES, Feature.NETWORKS}
+    )
     try:
         yield "obligation", goals
-        for simplify in _SIMPLIFICATIONS:
+        for simplify in (*[write_out_networks] * (Feature.NETWORKS in features), *_SIMPLIFICATIONS):
             goals = [simplify(goal) for goal in goals]
             yield simplify.__name__, goals
         stricter = [strengthen_weak_rows(goal, encoding == "quantified") for goal in goals]

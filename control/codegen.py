@@ -11,6 +11,7 @@ from clbf.compiler.symbolic.ball_arithmetic import approximate
 from clbf.compiler.symbolic.expr import Expr, const, linear_form, topological
 from clbf.compiler.symbolic.float_evaluation import nearest_float
 from clbf.compiler.symbolic.functions import FUNCTIONS, Function
+from clbf.compiler.symbolic.networks.operator import NetworkOperator, networks_in
 
 _TERMS_A_LINE = 3
 """Compilers recurse over a long sum, so it is added up in pieces."""
@@ -31,6 +32,10 @@ class Program:
                 used |= value.variables
                 kept.append((name, value))
         return kept[::-1]
+
+    @property
+    def networks(self) -> list[NetworkOperator]:
+        return networks_in([*self.results, *(value for _, value in self.used_definitions)])
 
     @property
     def constants(self) -> list[Expr]:
@@ -142,6 +147,7 @@ def c_source(name: str, program: Program) -> str:
 def compiled(program: Program, name: str = "program") -> Callable[[Any], Sequence[Any]]:
     """The Python function. On one state it is several times faster than walking the graph."""
     namespace: dict[str, Any] = {"np": np}
+    namespace |= {op.symbol: op.function.on_floats for op in program.networks}
     exec(compile(python_source(name, program), "<clbf program>", "exec"), namespace)
     function: Callable[[Any], Sequence[Any]] = namespace[name]
     return function

@@ -15,6 +15,7 @@ from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient
 from clbf.compiler.symbolic.expr import ZERO, Expr, call, const
 from clbf.compiler.symbolic.float_evaluation import Floats, floats
+from clbf.compiler.symbolic.networks.operator import NetworkOperator
 from clbf.control.codegen import Program, compiled
 from clbf.control.float_sets import fixed_planes, moving_faces
 from clbf.control.numeric_model import NumericModel, largest
@@ -55,6 +56,9 @@ _FADE = 0.25
 
 class Guard(Protocol):
     """Vouches for inputs that are held for a period. See `Feedback.guard`."""
+
+    networks: list[NetworkOperator]
+    """Its source uses their weights, by the names of `network_code`."""
 
     def __call__(self, x: Any, wanted: Vector, /) -> Vector | None: ...
 
@@ -243,6 +247,12 @@ class ControllerDesign:
         sizes = sizes[np.isfinite(sizes)]
         typical = float(f"{np.median(sizes):.1g}") if len(sizes) else 0.0
         return inputs._replace(size=max(inputs.size, typical))
+
+    @cached_property
+    def networks(self) -> tuple[list[NetworkOperator], list[NetworkOperator]]:
+        """Those that the programs call, and those that the guard encloses."""
+        called = dict.fromkeys(op for program in self.programs.values() for op in program.networks)
+        return list(called), self.guard.networks if self.guard else []
 
     @cached_property
     def lost_constant(self) -> str:

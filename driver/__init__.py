@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from clbf.problem import Problem, load, loads
     from clbf.results import ObligationResult, Violation
     from clbf.sympy_frontend.define import define
-    from clbf.sympy_frontend.functions import dot, lqr
+    from clbf.sympy_frontend.functions import dot, lqr, network
     from clbf.synthesis.workflow import Synthesis, SynthesisError, synthesize
     from clbf.tuning.tune import Tuning, tune
 
@@ -44,6 +44,7 @@ _MODULES = {
     "load": "clbf.problem",
     "loads": "clbf.problem",
     "lqr": "clbf.sympy_frontend.functions",
+    "network": "clbf.sympy_frontend.functions",
     "synthesize": "clbf.synthesis.workflow",
     "tune": "clbf.tuning.tune",
     "verify": "clbf.api",
@@ -72,6 +73,7 @@ __all__ = [
     "load",
     "loads",
     "lqr",
+    "network",
     "synthesize",
     "tune",
     "verify",

@@ -101,7 +101,7 @@ def loads(
     text : str
         As in a `.clbf` file.
     name : str, optional
-        What messages call it.
+        What messages call it. The files of networks are looked for in its folder.
     parameters : dict, optional
         As for `load`.
 

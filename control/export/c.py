@@ -10,6 +10,7 @@ from clbf.control.codegen import C, Program, c_source
 from clbf.control.controller_design import ControllerDesign
 from clbf.control.export.definitions import Definition, needed, runtime_source
 from clbf.control.export.preamble import preamble
+from clbf.control.network_code import c_definitions
 from clbf.control.runtime import feedback, laws, many_rows, projection, quadratic_program
 from clbf.control.runtime.many_rows import ManyRows
 from clbf.control.runtime.one_row import OneRow
@@ -94,7 +95,8 @@ def to_c(design: ControllerDesign, origin: str, prefix: str = PREFIX) -> str:
         f"/* {purpose} */\n{c_source(name, design.programs.get(name, Program((), ())))}"
         for name, purpose in _PROGRAMS.items()
     ]
-    texts = ["#include <math.h>", *_sizes(design), *_constants(design), *programs]
+    texts = ["#include <math.h>", *_sizes(design), *_constants(design)]
+    texts += [*c_definitions(*design.networks), *programs]
     definitions = [_definition(text) for text in (*texts, *runtime.strip().split("\n\n"))]
     if design.guard:
         definitions.insert(1, Definition(None, set(), design.guard.c_source().strip()))

@@ -68,6 +68,8 @@ def _promise(design: ControllerDesign) -> Iterator[str]:
         )
     if model.disturbances.factors:
         yield "The guarantee holds for every disturbance within the bounds below."
+    if any(design.networks):
+        yield "The proof takes each network in exact arithmetic on the weights below."
     if model.assumption_texts:
         texts = "; ".join(model.assumption_texts)
         yield f"Assumed, and not enforced: {texts}. The guarantee ends when an assumption fails."

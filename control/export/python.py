@@ -7,6 +7,7 @@ from clbf.control.codegen import PYTHON, python_source
 from clbf.control.controller_design import ControllerDesign
 from clbf.control.export.definitions import Definition, needed, runtime_source
 from clbf.control.export.preamble import preamble
+from clbf.control.network_code import python_definitions
 from clbf.control.runtime.one_row import OneRow
 
 _USAGE = """\
@@ -41,6 +42,7 @@ covers, value, barrier = FEEDBACK.covers, FEEDBACK.value, FEEDBACK.barrier
 """
     solver = "one_row" if isinstance(design.feedback.solver, OneRow) else "many_rows"
     definitions = list(_definitions(runtime_source("py", solver), optional=True))
+    definitions += _definitions(python_definitions(*design.networks), optional=True)
     if design.guard:
         definitions.append(Definition(None, set(), design.guard.python_source().strip()))
     body = needed([*definitions, *_definitions(own, optional=False)])

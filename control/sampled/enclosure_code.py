@@ -16,6 +16,7 @@ from clbf.compiler.symbolic.calculus import gradient
 from clbf.compiler.symbolic.expr import ONE, Expr, call, linear_form, topological, var
 from clbf.compiler.symbolic.float_evaluation import nearest_float
 from clbf.compiler.symbolic.functions import FUNCTIONS, Kink, Selection
+from clbf.compiler.symbolic.networks.operator import NetworkOperator
 from clbf.control.codegen import PYTHON, C, Language
 
 _SLACK = 2.0**-41
@@ -37,17 +38,28 @@ class Dialect(NamedTuple):
     choice: str
     assignment: str
     call: str
+    pair: tuple[str, str]
+    """The assignment of what a network's function returns, and a part of that."""
 
 
-IN_PYTHON = Dialect(PYTHON, "abs({})", "({1} if {0} else {2})", "{} = {}", "float({})")
-IN_C = Dialect(C, "fabs({})", "({0} ? {1} : {2})", "const double {} = {};", "({})")
+IN_PYTHON = Dialect(
+    PYTHON, "abs({})", "({1} if {0} else {2})", "{} = {}", "float({})", ("{} = {}", "{}[{}]")
+)
+IN_C = Dialect(
+    C,
+    "fabs({})",
+    "({0} ? {1} : {2})",
+    "const double {} = {};",
+    "({})",
+    ("const guard_pair {} = {};", "{}.part[{}]"),
+)
 
 
 class _Listing:
     def __init__(self, places: Mapping[str, int], dialect: Dialect) -> None:
         self._places, self._dialect, self._size = places, dialect, dialect.size.format
         self._known: dict[Expr, _Ball] = {}
-        self.steps: list[tuple[str, str]] = []
+        self.steps: list[str] = []
 
     def enclose(self, root: Expr) -> _Ball:
         for node in topological([root], lambda n: n.variables and n not in self._known):
@@ -62,9 +74,10 @@ class _Listing:
         text = self._dialect.language.number(value)
         return f"({text})" if text.startswith("-") else text
 
-    def _assign(self, text: str) -> str:
-        self.steps.append((f"t{len(self.steps)}", text))
-        return self.steps[-1][0]
+    def _assign(self, text: str, form: str = "") -> str:
+        name = f"t{len(self.steps)}"
+        self.steps.append((form or self._dialect.assignment).format(name, text))
+        return name
 
     def _ball(self, mid: str, rad: str) -> _Ball:
         mid = self._assign(mid)
@@ -82,6 +95,10 @@ class _Listing:
             return self._product(*args)
         if node.op == "pow":
             return self._power(args[0], node.data)
+        if isinstance(node.op, NetworkOperator):
+            given, (form, part) = ", ".join(x for ball in args for x in ball), self._dialect.pair
+            pair = self._assign(f"guard_{node.op.symbol}({given})", form)
+            return self._ball(part.format(pair, 0), part.format(pair, 1))
         rule = FUNCTIONS[node.op].enclosure
         if isinstance(rule, Selection):
             return self._select(args[0], args[1:])
@@ -166,8 +183,8 @@ def enclosure_source(
     """A function from the midpoint and radius of each place, in turn, to those of each root."""
     listing = _Listing(places, dialect)
     results = [text for root in roots for text in listing.enclose(root)]
-    lines = [dialect.assignment.format(*step) for step in listing.steps]
-    if dialect is IN_PYTHON:
+    lines = listing.steps
+    if dialect.language is PYTHON:
         lines.append(f"return [{', '.join(results)}]")
         return f"def {name}(x):\n" + "".join(f"    {line}\n" for line in lines)
     lines += [*(f"out[{i}] = {result};" for i, result in enumerate(results)), "(void)x;"]

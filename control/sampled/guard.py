@@ -14,9 +14,12 @@ from clbf.compiler.ir.sets import Interval
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
 from clbf.compiler.symbolic.expr import Expr, var
 from clbf.compiler.symbolic.float_evaluation import floats
+from clbf.compiler.symbolic.networks.operator import networks_in
 from clbf.control.codegen import PYTHON, C, Language
+from clbf.control.network_code import arrays
 from clbf.control.sampled.enclosure_code import IN_C, IN_PYTHON, Dialect, enclosure_source
 from clbf.control.sampled.fallback_table import ProvedLaws, fallback_table
+from clbf.control.sampled.network_enclosures import network_enclosures
 from clbf.control.sampled.runtime import GuardSteps
 
 
@@ -37,6 +40,7 @@ class HeldInputGuard:
         clipped = {face for interval in intervals.values() for face in interval.constraints}
         limits = [limit for limit in bounds.limits if limit not in clipped]
         self._programs = _programs(bounds, limits, inputs)
+        self.networks = networks_in([root for roots in self._programs.values() for root in roots])
         ends = [_inward(intervals.get(name)) for name in free]
         reach = np.array([np.abs(floats([i.lo, i.hi])).max() for i in bounds.domain])
         self._data: dict[str, Any] = {
@@ -50,7 +54,7 @@ class HeldInputGuard:
             "origin": proof.origin.tolist(),
             **fallback_table(proof, reach)._asdict(),
         }
-        namespace: dict[str, Any] = {"np": np}
+        namespace: dict[str, Any] = {"np": np, **arrays(self.networks)}
         exec(compile(self._enclosures(IN_PYTHON), "<clbf guard>", "exec"), namespace)
         programs = {name: namespace[f"guard_{name}"] for name in self._programs}
         self.steps = GuardSteps(**self._data, **programs)
@@ -59,10 +63,11 @@ class HeldInputGuard:
         return self.steps(x, list(wanted))
 
     def _enclosures(self, dialect: Dialect) -> str:
-        return "\n".join(
+        programs = (
             enclosure_source(f"guard_{name}", roots, self._places, dialect)
             for name, roots in self._programs.items()
         )
+        return "\n".join([*network_enclosures(self.networks, dialect), *programs])
 
     def python_source(self) -> str:
         fields = {

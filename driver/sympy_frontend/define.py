@@ -1,6 +1,7 @@
 """A problem from SymPy expressions. It is written as a spec, and that spec is what is proved."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import sympy
@@ -107,7 +108,8 @@ def define(
     disturbances = _mapping(disturbances, "disturbances")
     constants = _pairs(_mapping(parameters, "parameters"), "parameters")
     xs, us, ds = map(_declared, (states, inputs, disturbances))
-    write = _Writer([*xs, *us, *ds, *(symbol for symbol, _ in constants)], len(xs), len(us))
+    symbols = [*xs, *us, *ds, *(symbol for symbol, _ in constants)]
+    write = _Writer(symbols, (len(xs), len(us)), Path(name).parent)
 
     lets = [f"let {write(symbol)} = {write(value)}" for symbol, value in constants]
     declarations = [
@@ -187,8 +189,8 @@ def _rates(states: Sequence[Any], dynamics: Any) -> Iterable[tuple[Any, Any]]:
 class _Writer(Transcriber):
     """Writes statements, and notes the bounds that each declaration gives its symbols."""
 
-    def __init__(self, symbols: Iterable[Any], states: int, inputs: int) -> None:
-        super().__init__(symbols, (states, inputs))
+    def __init__(self, symbols: Iterable[Any], sizes: tuple[int, int], folder: Path) -> None:
+        super().__init__(symbols, sizes, folder)
         self.ranges: dict[Any, list[Bounds]] = {}
 
     def declaration(self, keyword: str, key: Any, given: Any) -> str:

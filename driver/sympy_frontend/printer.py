@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import sympy
@@ -16,13 +17,22 @@ from clbf.compiler.symbolic.printing import number
 from clbf.errors import UsageError
 from clbf.sympy_frontend.values import exact, expression
 
+
+class NetworkOutput(sympy.Function):  # type: ignore[misc]
+    """Of a file, the number of an output (0 for the only one), and the inputs."""
+
+    is_real = True
+    is_commutative = True
+    is_number = False
+
+
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _SHARED_FROM = 40
 """A repeated subexpression gets a `let` if its text is at least this long."""
 _RESERVED = ("pi", "π", "and", "or", "not", "in", "where", "forall", "exists")
 _ARITHMETIC = (
     *(sympy.Rational, sympy.Float, type(sympy.pi), type(sympy.E)),
-    *(sympy.Add, sympy.Mul, sympy.Pow, sympy.Tuple, sympy.Piecewise),
+    *(sympy.Add, sympy.Mul, sympy.Pow, sympy.Tuple, sympy.Piecewise, NetworkOutput),
 )
 _SAME = ("sin", "cos", "tan", "exp", "log", "tanh", "atan", "atan2", "sign", "dot")
 _FUNCTIONS = {name: name + "({0})" for name in _SAME} | {
@@ -91,9 +101,9 @@ def plain_name(symbol: Any) -> str:
 class Transcriber:
     """Writes expressions over declared symbols, with a `let` for each long repeated part."""
 
-    def __init__(self, symbols: Iterable[Any], sizes: tuple[int, int]) -> None:
-        """`sizes` are the numbers of states and of inputs."""
-        self._sizes = sizes
+    def __init__(self, symbols: Iterable[Any], sizes: tuple[int, int], folder: Path) -> None:
+        """`sizes` are the numbers of states and of inputs. The spec's files lie in `folder`."""
+        self._sizes, self._folder = sizes, folder
         symbols = list(symbols)
         given = list(map(plain_name, symbols))
         self._taken = set(_RESERVED)
@@ -189,6 +199,13 @@ class Transcriber:
             return f"[{', '.join(self._texts[entry][0] for entry in node)}]", _ATOM
         if isinstance(node, sympy.Piecewise):
             return self._cases(node), _ATOM
+        if isinstance(node, NetworkOutput):
+            path, index = Path(node.args[0].name), node.args[1]
+            path = path if self._folder == Path() else path.absolute()
+            inputs = ", ".join(self._texts[argument][0] for argument in _operands(node))
+            return f'network("{path.as_posix()}", {inputs})' + (
+                f"[{index}]" if index else ""
+            ), _ATOM
         arguments = [self._texts[argument][0] for argument in node.args]
         if isinstance(node, sympy.Heaviside):
             return "if({0} > 0, 1, if({0} < 0, 0, {1}))".format(*arguments), _ATOM
@@ -225,6 +242,8 @@ class Transcriber:
 
 
 def _operands(node: Any) -> list[Any]:
+    if isinstance(node, NetworkOutput):
+        return list(node.args[2:])
     return [x.expr if isinstance(x, ExprCondPair) else x for x in node.args]
 
 

@@ -1,10 +1,15 @@
 """Specs with networks, from the text to the replay."""
 
+import runpy
+
 import numpy as np
 import pytest
+import sympy
 from network_cases import Graph, evaluate, load, one_norm
+from spec_texts import ROOT
 
 import clbf
+from clbf.compiler.symbolic.float_evaluation import Evaluator
 
 PLANE = "state x, y in [-2, 2]\n"
 
@@ -117,3 +122,43 @@ def test_disturbances_and_held_inputs(loop, verdicts, tmp_path):
     text = PLANE + f"input u, v in [-1, 1]\nx' = u + d\ny' = v + x/4\n{loop}\n"
     found = decided(tmp_path, text + 'barrier network("n.onnx", x, y) <= 0.2')
     assert verdicts.items() <= found.items()
+
+
+@pytest.mark.parametrize("backend", ["z3", "cvc5"])
+def test_a_solver_is_given_the_network_written_out(backend, tmp_path):
+    pytest.importorskip(backend)
+    g = Graph()
+    g.save(tmp_path / "n.onnx", one_norm(g))
+    text = PLANE + "x' = -x\ny' = -y\nlet n = network(\"n.onnx\", x, y)\n"
+    text += "claim holds: forall exists n < 4.01\nclaim fails: forall exists n < 3.99\n"
+    text += "claim falls: forall n >= 1 exists dot(n) < 0"
+    result = clbf.verify(load(tmp_path, text), backend=backend, timeout=300)
+    assert [o.verdict for o in result.obligations[1:]] == ["verified", "refuted", "verified"]
+
+
+def test_a_network_from_python(tmp_path):
+    g, (x, y) = Graph(), sympy.symbols("x y")
+    path = g.save(tmp_path / "n.onnx", g.perceptron("Tanh", 2, 5, 2))
+    rates = clbf.network(path, sympy.Matrix([y, 2 * x])) - clbf.network(path, 0, 0)
+    problem = clbf.define(states={(x, y): (-1, 1)}, dynamics=rates)
+    found = Evaluator(problem._model.dynamics, "xy")([0.1, 0.3])
+    assert found == pytest.approx(evaluate(path, [0.3, 0.2], 2) - evaluate(path, [0, 0], 2))
+    with pytest.raises(clbf.UsageError, match="takes 2 inputs, and is given 1"):
+        clbf.network(path, x)
+    with pytest.raises(clbf.UsageError, match="there is no file"):
+        clbf.network(tmp_path / "gone.onnx", x)
+
+
+def test_the_training_script_makes_a_network_that_can_be_read(tmp_path):
+    script, rng = runpy.run_path(ROOT / "examples/neural/train.py"), np.random.default_rng(0)
+    parameters, states = (
+        rng.normal(size=337).astype(np.float32).astype(float),
+        rng.normal(size=(2, 9)),
+    )
+    script["save"](script["unpack"](parameters), tmp_path / "n.onnx")
+    outputs = evaluate(tmp_path / "n.onnx", states, 1)
+    loss, gradient = script["loss_and_gradient"](parameters, states, outputs + 1)
+    assert loss == pytest.approx((9 + 0.01 * parameters @ parameters) / 2)
+    step = 1e-7 * rng.normal(size=337)
+    moved = script["loss_and_gradient"](parameters + step, states, outputs + 1)[0]
+    assert moved - loss == pytest.approx(gradient @ step, rel=1e-3)

@@ -79,9 +79,7 @@ class NetworkOperator(Generated):
             enclosure=Layered(),
             python=text,
             c=text,
-            smt=lambda f, *args: evaluation.written_out(self.layers, self.blocks(args))[
-                self.neuron.index
-            ],
+            smt=lambda f, *args: self.written_out(*args),
             exact=self._exact,
         )
 
@@ -94,6 +92,9 @@ class NetworkOperator(Generated):
         """The point, then each direction."""
         n = self.neuron.network.inputs
         return [list(args[i : i + n]) for i in range(0, len(args), n)]
+
+    def written_out(self, *args: Expr) -> Expr:
+        return evaluation.written_out(self.layers, self.blocks(args))[self.neuron.index]
 
     def vanishes(self, args: Sequence[Any]) -> bool:
         return any(set(direction) == {ZERO} for direction in self.blocks(args)[1:])
@@ -129,6 +130,6 @@ _operator = lru_cache(maxsize=256)(NetworkOperator)
 
 
 def networks_in(roots: Sequence[Expr]) -> list[NetworkOperator]:
-    """The operators under some expressions, each once."""
-    operations = dict.fromkeys(node.op for node in topological(roots))
+    """The operators under some expressions, each once. One on constants is just a number."""
+    operations = dict.fromkeys(node.op for node in topological(roots, lambda node: node.variables))
     return [op for op in operations if isinstance(op, NetworkOperator)]

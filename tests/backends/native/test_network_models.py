@@ -19,6 +19,10 @@ from clbf.compiler.symbolic.calculus import lie_derivative
 from clbf.compiler.symbolic.expr import ZERO, fold, rebuild
 from clbf.compiler.symbolic.float_evaluation import Evaluator
 from clbf.compiler.symbolic.functions import Generated
+from clbf.compiler.symbolic.networks.operator import networks_in
+from clbf.control.network_code import arrays
+from clbf.control.sampled.enclosure_code import IN_PYTHON, enclosure_source
+from clbf.control.sampled.network_enclosures import network_enclosures
 
 NETWORKS = {
     "tanh": lambda g: g("Sigmoid", g.perceptron("Tanh", 2, 20, 20, 20, 1)),
@@ -96,14 +100,24 @@ def test_derivatives_are_those_of_the_values(sides):
 
 def test_balls_and_the_written_out_form_agree_with_floats(sides):
     def written_out(node, args):
-        return (
-            node.op.function.smt(None, *args)
-            if isinstance(node.op, Generated)
-            else rebuild(node, args)
-        )
+        return node.op.written_out(*args) if isinstance(node.op, Generated) else rebuild(node, args)
 
     point = {"x": arb(0.3), "y": arb(-0.7)}
     expected = pytest.approx(Evaluator(sides[0], "xy")([0.3, -0.7]))
     assert list(map(float, enclose(sides[0], point))) == expected
     assert list(map(float, checker_balls.enclose(sides[1], point))) == expected
     assert list(map(float, enclose(fold(sides[0], written_out), point))) == expected
+
+
+def test_the_guards_enclosures_hold_the_values(sides):
+    operators, rng = networks_in(sides[0]), np.random.default_rng(3)
+    names = {"np": np, **arrays(operators)}
+    own = enclosure_source("enclose", sides[0], {"x": 0, "y": 1}, IN_PYTHON)
+    exec("\n".join([*network_enclosures(operators, IN_PYTHON), own]), names)
+    for radius in 10.0 ** rng.uniform(-5, -1, 10):
+        x, y = centre = rng.uniform(-2, 2, 2)
+        with np.errstate(all="ignore"):
+            mid, rad = np.reshape(names["enclose"]([x, radius, y, radius]), (3, 2)).T[..., None]
+        values = Evaluator(sides[0], "xy")(centre[:, None] + rng.uniform(-radius, radius, (2, 30)))
+        assert not (np.abs(values - mid) > rad).any()
+        assert rad[0] < 1e4 * radius
