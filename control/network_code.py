@@ -2,7 +2,7 @@
 
 import hashlib
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from clbf.compiler.symbolic.networks.operator import NetworkOperator
 from clbf.control.codegen import PYTHON, C, Language
@@ -68,10 +68,13 @@ def _python_function(op: NetworkOperator) -> str:
     return f"def {op.symbol}({parameters}):\n" + "".join(f"    {line}\n" for line in lines)
 
 
-def c_definitions(operators: list[NetworkOperator], others: list[NetworkOperator]) -> Iterator[str]:
-    for name, array in arrays([*operators, *others]).items():
-        yield f"static const double {name}[] = {{{_entries(array)}}};"
-    yield from map(_c_function, operators)
+def c_definitions(
+    operators: list[NetworkOperator], others: list[NetworkOperator]
+) -> tuple[list[str], list[str]]:
+    """Likewise: the weights, and the functions."""
+    found = arrays([*operators, *others]).items()
+    weights = [f"static const double {name}[] = {{{_entries(x)}}};" for name, x in found]
+    return weights, list(map(_c_function, operators))
 
 
 def _c_function(op: NetworkOperator) -> str:

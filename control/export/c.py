@@ -96,10 +96,13 @@ def to_c(design: ControllerDesign, origin: str, prefix: str = PREFIX) -> str:
         for name, purpose in _PROGRAMS.items()
     ]
     texts = ["#include <math.h>", *_sizes(design), *_constants(design)]
-    texts += [*c_definitions(*design.networks), *programs]
+    weights, functions = c_definitions(*design.networks)
+    texts += [*functions, *programs]
     definitions = [_definition(text) for text in (*texts, *runtime.strip().split("\n\n"))]
     if design.guard:
-        definitions.insert(1, Definition(None, set(), design.guard.c_source().strip()))
+        guard = design.guard.c_source().strip()
+        definitions.insert(1, Definition(None, set(re.findall(r"weights_\w+", guard)), guard))
+    definitions[1:1] = map(_definition, weights)
     body = "\n\n".join(needed(definitions))
     body = re.sub(r"(?m)^((?:static const|enum) .*;\n)\n(?=static const|enum)", r"\1", body)
     return f"{header}\n{body}\n"
