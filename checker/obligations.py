@@ -10,23 +10,17 @@ from clbf.checker.arithmetic.expr import (
     ZERO,
     Expr,
     affine_parts,
-    number,
+    along,
+    inner,
     substitute,
-    total,
     variable,
 )
-from clbf.checker.arithmetic.piecewise import as_pieces, cases, simplified
+from clbf.checker.arithmetic.piecewise import Atom, as_pieces, cases, simplified
 from clbf.checker.frontend.elaborate_expressions import Term
 from clbf.checker.frontend.elaborate_statements import Comparison, Factor, System, interval
 
-
-class Atom(NamedTuple):
-    """`expr relation 0`."""
-
-    expr: Expr
-    relation: str = "<"
-    when: tuple["Atom", ...] = ()
-    """Of a row: it applies where all of these hold. They are `<=` or `==`, and on states only."""
+__all__ = ["FALSE", "Atom", "Goal", "Hold", "Obligation", "Puncture", "obligations"]
+FALSE = Atom(ZERO)
 
 
 class Puncture(NamedTuple):
@@ -46,11 +40,6 @@ class Hold(NamedTuple):
     """Each is at most 0 for as long as anything is owed."""
     seams: Sequence[Factor] = ()
     """The periodic states at whose ends an expression must be wrapped."""
-
-
-FALSE = Atom(ZERO)
-_Row = tuple[Atom, list[Expr]]
-"""A row, with its piece of V and its case of the dynamics."""
 
 
 @dataclass(frozen=True)
@@ -87,18 +76,15 @@ class Obligation(NamedTuple):
 def obligations(system: System, band: Expr, scale: Expr) -> dict[str, Obligation]:
     """All of them, in the order of reports. A band of 0 stands for the boundary of C."""
     build = _Builder(system)
-    found = build.safety() if system.barriers else {}
-    found |= build.stability(*system.v, band, scale) if system.v else {}
-    for _, guards in found.values():
-        guards[:0] = build.guards_of_c
-    found |= {name: build.claim(name, *claim) for name, claim in system.claims.items()}
-    common = build.in_turn("assume{}", system.assumptions, []) + build.seam_guards()
-    if system.assumptions and not system.barriers:  # With one, `contained` needs such a state.
-        premises = _atoms(system.assumptions)
-        common.append(Goal("defined.assumptions", system.domain, premises, [FALSE], negated=True))
-    found = {name: Obligation(goals, common + guards) for name, (goals, guards) in found.items()}
-    every = {goal.name: goal for one in found.values() for goal in one.guards}
-    return {"defined": Obligation(list(every.values()), []), **found}
+    if system.barriers:
+        build.containment()
+        build.invariance()
+    if system.v:
+        build.stability(system.v, band, scale)
+    for name, (given, rows) in system.claims.items():
+        build.claim(name, given, rows)
+    every = {goal.name: goal for one in build.found.values() for goal in one.guards}
+    return {"defined": Obligation(list(every.values()), []), **build.found}
 
 
 def _atoms(comparisons: Iterable[Comparison]) -> list[Atom]:
@@ -106,236 +92,207 @@ def _atoms(comparisons: Iterable[Comparison]) -> list[Atom]:
 
 
 class _Builder:
-    """A list of premises ends with the assumptions, unless it is of the equilibrium."""
+    """Adds goals and guards to the obligation that was begun last."""
 
     def __init__(self, system: System) -> None:
+        self.found: dict[str, Obligation] = {}
         self._system, self._assumed = system, _atoms(system.assumptions)
-        self._states = [factor.names[0] for factor in system.domain]
-        self._disturbances = {d for factor in system.disturbances for d in factor.names}
-        hs, lower = (
-            [Comparison(replace(term, expr=term.expr - ONE), "<=") for term in terms]
-            for terms in ([h for h, _ in system.barriers], system.lower_barriers)
-        )
-        self._levels = _atoms(hs + lower)
+        self._levels = _atoms(system.barriers + system.lower_barriers)
         self._inside = self._levels + self._assumed
-        use = "barrier{}" if len(self._levels) > 1 else "barrier"
-        self.guards_of_c = self.in_turn(use, lower + hs, self._assumed)
-        self._face_guards = self._guards("inputs", self._inside, system.moving_faces)
-        self._joined = [
-            *(*system.flows, *system.safe, *system.cuts, *(c.term for c in system.assumptions)),
-            *(*system.moving_faces, *(h for h, _ in system.barriers), *system.lower_barriers),
-            *filter(None, (system.v and system.v[0], system.target)),
-        ]
-        """What must join up at a seam."""
 
-    def _plain(self, name: str, premises: Sequence[Atom], row: Atom) -> Goal:
+    def _begin(self, name: str, on_c: bool = True) -> None:
+        system = self._system
+        self._goals, self._guards = self.found[name] = Obligation([], [])
+        self._define_in_turn("assume{}", system.assumptions, [])
+        if self._assumed and not system.barriers:  # With one, `contained` needs such a state.
+            never = self._plain("defined.assumptions", self._assumed, FALSE)
+            self._guards.append(replace(never, negated=True))
+        for i, seam in enumerate(system.seams, 1):
+            given = [atom for atom in self._assumed if atom.expr.names.isdisjoint(seam.names)]
+            for k, term in enumerate(system.joined, 1):
+                if (gap := _gap(term.expr, seam, system.input_names)) is not ZERO:
+                    self._guards.append(self._plain(f"defined.seam{i}.{k}", given, Atom(gap, "<=")))
+        levels = system.lower_barriers + system.barriers if on_c else []
+        self._define_in_turn("barrier{}" if len(levels) > 1 else "barrier", levels, self._assumed)
+
+    def _plain(self, name: str, given: Sequence[Atom], row: Atom, at_rest: bool = False) -> Goal:
         """With no input to choose, a disturbance is as one more state."""
-        domain, premises = list(self._system.domain), list(premises)
-        if any(atom.expr.names & self._disturbances for atom in (*premises, row)):
-            for f in self._system.disturbances:
-                domain += [interval(d, -f.radius, f.radius) for d in f.names] if f.radius else [f]
-                if f.radius:
-                    premises.append(
-                        Atom(total(variable(d) ** 2 for d in f.names) - f.radius**2, "<=")
-                    )
+        system, premises = self._system, list(given)
+        point = [interval(x, system.rest[x], system.rest[x]) for x in system.states]
+        domain = point if at_rest else list(system.domain)
+        for f in system.disturbances if self._are_disturbed([*given, row]) else ():
+            domain += [interval(d, *f.span) for d in f.names]
+            d = list(map(variable, f.names))
+            premises += [Atom(inner(d, d) - f.radius**2, "<=")] if f.radius else []
         return Goal(name, domain, premises, [row])
 
-    def _at_rest(self, goal: Goal) -> Goal:
-        rest = [interval(x, self._system.rest[x], self._system.rest[x]) for x in self._states]
-        return replace(goal, domain=[*rest, *goal.domain[len(rest) :]])
+    def _are_disturbed(self, atoms: Sequence[Atom]) -> bool:
+        return any(a.expr.names & {*f.names} for f in self._system.disturbances for a in atoms)
 
-    def _guards(self, use: str, given: Sequence[Atom], terms: Iterable[Term]) -> list[Goal]:
-        goals = {}
+    def _show(self, name: str, given: list[Atom], row: Atom, negated: bool = False) -> None:
+        self._goals.append(replace(self._plain(name, given, row), negated=negated))
+
+    def _define(self, use: str, given: list[Atom], *terms: Term, at_rest: bool = False) -> None:
         # Of two conditions on one operand, "positive" sorts last and implies the other.
-        for guard in sorted((g for term in terms for g in term.guards), key=lambda g: g[:3]):
-            premises = [*given, *(Atom(*condition) for condition in guard.when)]
+        guards = sorted((guard for term in terms for guard in term.guards), key=lambda g: g[:3])
+        for name, guard in {f"defined.{use}.{g.place}{g.path}": g for g in guards}.items():
+            premises = [*given, *guard.when]
             row = Atom(-guard.operand, "<" if guard.condition == "positive" else "<=")
             if guard.condition == "nonzero":
                 premises, row = [*premises, Atom(guard.operand, "==")], FALSE
-            name = f"defined.{use}.{guard.place}{guard.path}"
-            goals[name] = self._plain(name, premises, row)
-        return list(goals.values())
+            self._guards.append(self._plain(name, premises, row, at_rest))
 
-    def in_turn(self, use: str, conditions: list[Comparison], given: list[Atom]) -> list[Goal]:
+    def _define_in_turn(self, use: str, conditions: list[Comparison], given: list[Atom]) -> None:
         """Each may lean on earlier ones and on those that are always defined, never on itself."""
-        guards = []
         for i, (term, _) in enumerate(conditions):
             known = _atoms(c for j, c in enumerate(conditions) if j < i or not c.term.guards)
-            guards += self._guards(use.format(i + 1), known + given, [term])
-        return guards
+            self._define(use.format(i + 1), known + given, term)
 
-    def seam_guards(self) -> list[Goal]:
-        """The two ends agree, for every input and in every case of a jump."""
-        goals, inputs = [], [u for factor in self._system.inputs for u in factor.names]
-        for i, seam in enumerate(self._system.seams, 1):
-            given = [atom for atom in self._assumed if atom.expr.names.isdisjoint(seam.names)]
-            for k, term in enumerate(self._joined, 1):
-                low, high = _at_ends(list(dict.fromkeys([term.expr, as_pieces(term.expr)])), seam)
-                parts = (
-                    affine_parts(simplified(b - a), inputs) for a, b in zip(low, high, strict=True)
-                )
-                if (gap := total(x**2 for a, b in parts for x in (a, *b))) is not ZERO:
-                    goals.append(self._plain(f"defined.seam{i}.{k}", given, Atom(gap, "<=")))
-        return goals
-
-    def _cases(self, row: Atom, local: Sequence[Expr], closed: bool = True) -> Iterator[_Row]:
-        surfaces = [c for _, c in sorted(self._system.surfaces.items())]
-        roots = substitute([row.expr, *local], self._system.certain)
-        for (expr, *parts), when in cases(roots, surfaces, self._states, len(local) == 1, closed):
-            yield Atom(expr, row.relation, (*row.when, *(Atom(*c) for c in when))), parts
-
-    def _control(
-        self,
-        name: str,
-        given: list[Atom],
-        rows: list[Atom],
-        local: Sequence[Expr] = (),
-        own: Sequence[Atom] = (),
-    ) -> Goal:
-        """`local` is V, with the dynamics or alone, if the equilibrium is left out. `own` are the
-        premises that the two ends of a seam need not share."""
-        system, found = self._system, [case for row in rows for case in self._cases(row, local)]
+    def _control(self, name: str, given: list[Atom], rows: list[Atom], *local: Expr) -> Goal:
+        """`local` is V and the dynamics, if the equilibrium is left out."""
+        system = self._system
+        found = [case for row in rows for case in cases(row, local, system.surfaces)]
         for seam in system.seams:
             # The rule `equilibrium` says nothing of the other end's rows, and fails for V = 0.
-            more = (other for row, _ in found for other in _across(row, seam, own))
-            found = found + [(row, [ZERO, *local[1:]]) for row in more]
+            more = [other for row, _ in found for other in _across(row, seam, given)]
+            found += [(row, [ZERO, *local[1:]]) for row in more]
         rows = [row for row, _ in found]
-        punctured = [Puncture(parts[0], parts[1:] or None) for _, parts in found if local]
-        disturbed = any(row.expr.names & self._disturbances for row in rows)
-        goal = Goal(name, system.domain, given, rows, system.inputs, punctured)
-        return replace(goal, disturbances=system.disturbances if disturbed else ())
+        punctured = [Puncture(parts[0], parts[1:]) for _, parts in found if local]
+        disturbances = system.disturbances if self._are_disturbed(rows) else ()
+        return Goal(name, system.domain, given, rows, system.inputs, punctured, False, disturbances)
 
-    def claim(self, name: str, given: list[Comparison], rows: list[Comparison]) -> Obligation:
+    def _steer(self, name: str, given: list[Atom], rows: list[Atom], *local: Expr) -> None:
+        self._goals.append(self._control(name, given, rows, *local))
+        self._define("inputs", self._inside, *self._system.moving_faces)
+
+    def claim(self, name: str, given: list[Comparison], rows: list[Comparison]) -> None:
         system, premises = self._system, _atoms(given) + self._assumed
-        guards = self.in_turn(f"claim.{name}.premise{{}}", given, self._assumed)
-        guards += self._guards(
-            f"claim.{name}", premises, [t for t, _ in rows] + system.moving_faces
-        )
-        of_runs, joint = {g.place for flow in system.flows for g in flow.jumps}, []
-        goals: list[Goal] = []
-        for term, relation in rows:
-            jumps, row = {guard.place for guard in term.jumps}, Atom(term.expr, relation)
+        self._begin(name, on_c=False)
+        self._define_in_turn(f"claim.{name}.premise{{}}", given, self._assumed)
+        self._define(f"claim.{name}", premises, *(row.term for row in rows), *system.moving_faces)
+        of_runs, joint = {guard.place for flow in system.flows for guard in flow.jumps}, []
+        for (term, _), row in zip(rows, _atoms(rows), strict=True):
+            jumps = {guard.place for guard in term.jumps}
             if not jumps or jumps & of_runs or not term.expr.names <= term.states:
                 joint.append(row)
                 continue
             # With no input to choose and no run to follow, a jump is read state by state.
-            for (expr, _, when), _ in self._cases(row, (), closed=False):
-                own, title = [*_atoms(given), *when], f"{name}.case{len(goals) + 1}"
-                goals.append(
-                    self._control(title, own + self._assumed, [Atom(expr, relation)], (), own)
-                )
-        first = [self._control(name, premises, joint, (), _atoms(given))] if joint else []
-        return Obligation(first + goals, guards)
+            for case, _ in cases(row, (), system.surfaces, closed=False):
+                title, known = f"{name}.case{len(self._goals) + 1}", [*case.when, *premises]
+                self._goals.append(self._control(title, known, [case._replace(when=())]))
+        self._goals[:0] = [self._control(name, premises, joint)] if joint else []
 
-    def safety(self) -> dict[str, Obligation]:
-        system, inside = self._system, self._inside
-        found, rates = {"contained": self._contained()}, [rate for _, rate in system.barriers]
+    def containment(self) -> None:
+        system, inside, assumed = self._system, self._inside, self._assumed
+        self._begin("contained")
+        if system.v and not system.target:
+            self._goals.append(self._plain("contained.equilibrium", [], Atom(inside[0].expr), True))
+            if assumed:
+                self._define("centre", [], system.barriers[0].term, at_rest=True)
+        if assumed or not self._goals:
+            self._show("contained.nonempty", inside, FALSE, negated=True)
+        # A softmax is at least each of its terms, and exceeds each if there is a face among them.
+        for i, safe in enumerate([] if system.softmax else system.safe, 1):
+            self._show(f"contained.safe{i}", inside, Atom(safe.expr, "<="))
+        self._define("safe", inside, *([] if system.softmax else system.safe))
+        for i, factor in enumerate(system.domain, 1):
+            if factor in system.walls and not system.softmax:
+                self._show(f"contained.lower{i}", inside, Atom(factor.constraints[1]))
+                self._show(f"contained.upper{i}", inside, Atom(factor.constraints[0]))
+        for i, region in enumerate(system.unsafe, 1):
+            self._show(f"contained.unsafe{i}", _atoms(region) + inside, FALSE)
+            self._define_in_turn(f"unsafe{i}.{{}}", region, inside)
+        if system.initial:
+            self._begin("initial")
         for i, region in enumerate(system.initial, 1):
-            goals, guards = found.setdefault("initial", Obligation([], []))
             for j, level in enumerate(self._levels, 1):
-                goals.append(self._plain(f"initial.{i}.{j}", _atoms(region) + self._assumed, level))
-            guards += self.in_turn(f"initial{i}.{{}}", region, self._assumed)
-        found["cbf"] = self._cbf(rates)
+                self._show(f"initial.{i}.{j}", _atoms(region) + assumed, level)
+            self._define_in_turn(f"initial{i}.{{}}", region, assumed)
+
+    def invariance(self) -> None:
+        system, inside, rates, rows = self._system, self._inside, self._system.rates, []
+        self._begin("cbf")
+        for i, rate in enumerate(rates):
+            edge = [Atom(inside[i].expr, "=="), *inside[:i], *inside[i + 1 :]]
+            rows.append(Atom(rate.expr, "<", (edge[0],) if rates[1:] else ()))
+            self._define(f"boundary{i + 1}" if rates[1:] else "boundary", edge, rate)
+        self._steer("cbf", inside if rates[1:] else edge, rows)
+        if system.moving_faces:
+            self._goals.append(self._control("cbf.admissible", inside, [Atom(-ONE)]))
         if system.rate:
-            rows = [
-                Atom(r.expr + system.rate * h.expr) for r, h in zip(rates, inside, strict=False)
-            ]
-            guards = self._guards("rate", inside, rates) + self._face_guards
-            found["rate"] = Obligation([self._control("rate", inside, rows)], guards)
+            self._begin("rate")
+            self._define("rate", inside, *rates)
+            pairs = zip(rates, inside, strict=False)
+            self._steer("rate", inside, [Atom(r.expr + system.rate * h.expr) for r, h in pairs])
         if system.period:
+            self._begin("sampled")
+            self._define("held", inside, *system.flows, *rates)
+            self._define("inputs", inside, *system.moving_faces)
             limits = [atom.expr for atom in self._assumed]
             limits += [-atom.expr for atom in self._assumed if atom.relation == "=="]
             limits += [face for factor in system.assumed for face in factor.constraints]
-            seams = [seam for seam in system.seams if not self._is_periodic(seam)]
+            seams = [seam for seam in system.seams if not _are_periodic(system.joined, seam)]
             hold = Hold(system.period, system.dynamics, len(rates), limits, seams)
             goal = Goal("sampled", system.domain, inside, [FALSE], system.inputs, hold=hold)
-            guards = self._guards("held", inside, system.flows + rates) + self._face_guards
-            found["sampled"] = Obligation([replace(goal, disturbances=system.disturbances)], guards)
-        return found
+            self._goals.append(replace(goal, disturbances=system.disturbances))
 
-    def _is_periodic(self, seam: Factor) -> bool:
-        (x,), exprs = seam.names, [term.expr for term in self._joined]
-        turned = substitute(exprs, {x: variable(x) - total(seam.constraints)})
-        return list(map(simplified, exprs)) == list(map(simplified, turned))
-
-    def _contained(self) -> Obligation:
-        system, inside, goals, guards = self._system, self._inside, [], []
-        if system.v and not system.target:
-            goals = [self._at_rest(self._plain("contained.equilibrium", [], Atom(inside[0].expr)))]
-            centre = self._guards("centre", [], system.barriers[0][:1]) if self._assumed else []
-            guards = list(map(self._at_rest, centre))
-        if self._assumed or not goals:
-            goals.append(replace(self._plain("contained.nonempty", inside, FALSE), negated=True))
-        # A softmax is at least each of its terms, and exceeds each if there is a face among them.
-        if not system.softmax:
-            limits = {f"safe{i}": Atom(safe.expr, "<=") for i, safe in enumerate(system.safe, 1)}
-            for i, factor in enumerate(system.domain, 1):
-                upper, lower = map(Atom, factor.constraints)
-                limits |= {f"lower{i}": lower, f"upper{i}": upper} if factor in system.walls else {}
-            goals += [self._plain(f"contained.{k}", inside, row) for k, row in limits.items()]
-            guards += self._guards("safe", inside, system.safe)
-        for i, region in enumerate(system.unsafe, 1):
-            *given, last = _atoms(region)
-            row = Atom(-last.expr, "<=" if last.relation == "<" else "<")
-            given, row = ([*given, last], FALSE) if last.relation == "==" else (given, row)
-            goals.append(
-                self._plain(f"contained.unsafe{i}", self._levels + given + self._assumed, row)
-            )
-            guards += self.in_turn(f"unsafe{i}.{{}}", region, inside)
-        return Obligation(goals, guards)
-
-    def _cbf(self, rates: list[Term]) -> Obligation:
-        inside, several, rows, guards = self._inside, len(rates) > 1, [], []
-        for i, rate in enumerate(rates):
-            edge = [Atom(inside[i].expr, "=="), *inside[:i], *inside[i + 1 :]]
-            rows.append(Atom(rate.expr, "<", (edge[0],) if several else ()))
-            guards += self._guards(f"boundary{i + 1}" if several else "boundary", edge, [rate])
-        goals = [self._control("cbf", inside if several else edge, rows)]
-        if self._system.moving_faces:
-            goals.append(self._control("cbf.admissible", inside, [Atom(-ONE)]))
-        return Obligation(goals, guards + self._face_guards)
-
-    def stability(self, v: Term, dot_v: Term, band: Expr, scale: Expr) -> dict[str, Obligation]:
-        system, target, (level,) = self._system, self._system.target, self._levels
-        others = ([Atom(-target.expr, "<=")] if target else []) + self._assumed
-        region, falls, dot_h = [level, *others], Atom(dot_v.expr), system.barriers[0][1]
+    def stability(self, lyapunov: tuple[Term, Term], band: Expr, scale: Expr) -> None:
+        system, (v, dot_v), (level,) = self._system, lyapunov, self._levels
+        others = [Atom(-target.expr, "<=") for target in system.target] + self._assumed
+        region, falls, pieces = [level, *others], Atom(dot_v.expr), as_pieces(v.expr)
         within = [level, Atom(-band - level.expr, "<="), *others]
         within = [Atom(level.expr, "=="), *others] if band is ZERO else within
-        known = self._guards("target", self._inside, [target] if target else [])
-        value = known + self._guards("lyapunov", region, [v])
-        flow = known + self._guards("flow", region, [dot_v]) + self._face_guards
-        fits, larger = (
-            self._plain("scale", region, Atom(alpha * v.expr - (ONE - band), "<="))
-            for alpha in (scale, scale * number(Fraction(1001, 1000)))
-        )
-        tight = [] if target else [replace(larger, name="scale.tight", negated=True)]
-        found, pieces = {}, as_pieces(v.expr)
-        if not target:
-            zero = self._at_rest(self._plain("positive.zero", [], Atom(v.expr**2, "<=")))
-            positive = replace(
-                self._control("positive", region, [Atom(-pieces)], [pieces]), inputs=()
-            )
-            at_rest = map(self._at_rest, self._guards("equilibrium", [], [v]))
-            found["positive"] = Obligation([zero, positive], [*value, *at_rest])
-        clf = self._control("clf", region, [falls], () if target else [pieces, *system.dynamics])
-        compat = self._control("compat", within, [falls, Atom(dot_h.expr)])
-        return found | {
-            "clf": Obligation([clf], flow),
-            "compat": Obligation([compat], flow + self._guards("band", within, [dot_h])),
-            "scale": Obligation([fits, *tight], value),
-        }
+
+        def begin(name: str, use: str, term: Term) -> None:
+            self._begin(name)
+            self._define("target", self._inside, *system.target)
+            self._define(use, region, term)
+
+        if not system.target:
+            begin("positive", "lyapunov", v)
+            self._define("equilibrium", [], v, at_rest=True)
+            zero = self._plain("positive.zero", [], Atom(v.expr**2, "<="), at_rest=True)
+            # V is split where its slope is, in any direction.
+            slope = along(pieces, {x: variable(f"{x}'") for x in system.states})
+            found = cases(Atom(slope), [pieces], system.surfaces)
+            rows = [Atom(-piece, "<", row.when) for row, (piece,) in found]
+            local = [Puncture(piece, None) for _, (piece,) in found]
+            self._goals += [zero, Goal("positive", system.domain, region, rows, (), local)]
+        begin("clf", "flow", dot_v)
+        self._steer("clf", region, [falls], *(() if system.target else (pieces, *system.dynamics)))
+        begin("compat", "flow", dot_v)
+        self._define("band", within, *system.rates)
+        self._steer("compat", within, [falls, Atom(system.rates[0].expr)])
+        begin("scale", "lyapunov", v)
+        self._show("scale", region, Atom(scale * v.expr - (ONE - band), "<="))
+        if not system.target:  # With one, no α need be the largest.
+            larger = scale.scaled(Fraction(1001, 1000)) * v.expr - (ONE - band)
+            self._show("scale.tight", region, Atom(larger, "<="), negated=True)
 
 
 def _at_ends(exprs: list[Expr], seam: Factor) -> list[list[Expr]]:
-    ends = (substitute(exprs, {seam.names[0]: end}) for end in seam.ends or ())
-    return [list(map(simplified, values)) for values in ends]
+    return [list(map(simplified, substitute(exprs, {seam.names[0]: end}))) for end in seam.span]
+
+
+def _gap(expr: Expr, seam: Factor, inputs: Sequence[str]) -> Expr:
+    """At most 0 just where the two ends agree, for every input and in every case of a jump."""
+    low, high = _at_ends(list(dict.fromkeys([expr, as_pieces(expr)])), seam)
+    gaps = (affine_parts(simplified(b - a), inputs) for a, b in zip(low, high, strict=True))
+    parts = [part for offset, slopes in gaps for part in (offset, *slopes)]
+    return inner(parts, parts)
 
 
 def _across(row: Atom, seam: Factor, given: Sequence[Atom]) -> Iterator[Atom]:
     """At each end of a periodic range, the row of the other end applies too, if they differ."""
-    atoms, (upper, lower) = [*row.when, *given], seam.constraints
+    atoms = [*row.when, *(atom for atom in given if seam.names[0] in atom.expr.names)]
     low, high = _at_ends([row.expr, *(atom.expr for atom in atoms)], seam)
-    for (expr, *values), here in ((low, upper), (high, -lower)) if low != high else ():
+    for (expr, *values), end in zip((high, low), seam.span, strict=True) if low != high else ():
         pairs = zip(values, atoms, strict=True)
         when = (Atom(value, "==" if atom.relation == "==" else "<=") for value, atom in pairs)
-        yield Atom(expr, row.relation, (Atom(here, "=="), *when))
+        yield Atom(expr, row.relation, (Atom(variable(seam.names[0]) - end, "=="), *when))
+
+
+def _are_periodic(terms: list[Term], seam: Factor) -> bool:
+    (x,), (lo, hi), exprs = seam.names, seam.span, [term.expr for term in terms]
+    turned = substitute(exprs, {x: variable(x) + hi - lo})
+    return list(map(simplified, exprs)) == list(map(simplified, turned))

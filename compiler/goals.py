@@ -37,45 +37,25 @@ class GoalBuilder:
         premises: Sequence[Atom],
         rows: Sequence[Atom],
         puncture: Puncture | None = None,
-        of_one_end: Sequence[Atom] = (),
     ) -> Goal:
-        """Some input meets the rows. `of_one_end` are premises that may differ across a seam."""
+        """Some input meets the rows, in each of their cases and across each seam."""
         model = self.model
-        rows = [replace(row, expr=self._certain(row.expr)) for row in rows]
-        if puncture and puncture.dynamics:
-            puncture = replace(puncture, dynamics=tuple(map(self._certain, puncture.dynamics)))
         demand = " and ".join(row.label for row in rows)
         steered = any(not row.expr.variables.isdisjoint(model.inputs) for row in rows)
         failure = f"no admissible input gives {demand}" if steered else f"{demand} fails"
         if model.input_set.moves and not steered:
             failure += ", or no input is admissible"
-        goal = self.in_cases(self.plain(name, premises, FALSE, failure), rows, puncture, of_one_end)
+        goal = self.plain(name, premises, FALSE, failure)
+        found = [c for row in rows for c in cases(row, model.surfaces, model.states, puncture)]
+        for seam in self.seams:
+            found = across_seam(found, seam, goal.premises)
+        if puncture and len(found) > 1:
+            puncture = replace(puncture, cases=tuple(c.puncture or puncture for c in found))
+        goal = replace(goal, rows=tuple(case.row for case in found), puncture=puncture)
         if any(not row.expr.variables.isdisjoint(model.disturbances.names) for row in goal.rows):
             failure += " for every disturbance" if steered else " for some disturbance"
             goal = replace(goal, disturbances=model.disturbances)
         return replace(goal, input_set=model.input_set, failure=failure)
-
-    def _certain(self, expr: Expr) -> Expr:
-        """A disturbance whose range has no width is a constant."""
-        ranges = (f for f in self.model.disturbances.factors if isinstance(f, Interval))
-        return substitute([expr], {f.name: f.lo for f in ranges if f.is_point})[0]
-
-    def in_cases(
-        self,
-        goal: Goal,
-        rows: Sequence[Atom],
-        puncture: Puncture | None,
-        of_one_end: Sequence[Atom] = (),
-    ) -> Goal:
-        model = self.model
-        found = [
-            case for row in rows for case in cases(row, model.surfaces, model.states, puncture)
-        ]
-        for seam in self.seams:
-            found = across_seam(found, seam, of_one_end)
-        if puncture and len(found) > 1:
-            puncture = replace(puncture, cases=tuple(c.puncture or puncture for c in found))
-        return replace(goal, rows=tuple(case.row for case in found), puncture=puncture)
 
     def guards(self, use: str, premises: Iterable[Atom], terms: Iterable[Term]) -> Goals:
         """The goals which show that the terms are defined, under the premises and assumptions."""
@@ -160,12 +140,12 @@ class GoalBuilder:
         model = self.model
         groups = {
             "constraint": [c.term for c in (*model.safe, *model.cuts)],
-            "assumption": [c.term for c in model.assumptions],
             "face of the input set": model.moving_faces,
+            "the target": [model.target.term] if model.target else [],
+            "assumption": [c.term for c in model.assumptions],
             "h": [barrier.value for barrier in model.barriers],
             "ψ": model.lower_barriers,
             "V": [model.lyapunov.value] if model.lyapunov else [],
-            "the target": [model.target.term] if model.target else [],
         }
         return {f"{x}'": rate for x, rate in zip(model.states, model.dynamics, strict=True)} | {
             f"{title} {k}" if len(terms) > 1 else title: term.expr

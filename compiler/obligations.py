@@ -11,18 +11,19 @@ from clbf.compiler.ir.cases import cases
 from clbf.compiler.ir.goal import Atom, Goal, GoalKind, Obligation, Puncture
 from clbf.compiler.ir.hold import Hold
 from clbf.compiler.ir.sets import Interval
+from clbf.compiler.symbolic.calculus import lie_derivative
 from clbf.compiler.symbolic.expr import ONE, Expr, var
 from clbf.compiler.symbolic.piecewise import as_pieces
-from clbf.grammar.diagnostics import Span, error
+from clbf.grammar.diagnostics import Span
+from clbf.grammar.rules import require_something_to_prove
 
 SCALE_TOLERANCE = Fraction(1001, 1000)
 """α times this must be too large."""
-_ADD_A_BARRIER = "add `barrier softmax(TAU)` or `barrier A <= B`, or run `clbf synthesize`"
 
 
 def obligation_kinds(model: Model) -> dict[str, GoalKind]:
     """By name, in the order of reports. Raises `SpecError` if the spec is incomplete."""
-    _require_complete(model)
+    require_something_to_prove(model.spec)
     owed = {
         GoalKind.DEFINED: True,
         GoalKind.CONTAINED: model.barrier,
@@ -41,21 +42,6 @@ def obligation_kinds(model: Model) -> dict[str, GoalKind]:
 
 def obligation_names(model: Model) -> list[str]:
     return list(obligation_kinds(model))
-
-
-def _require_complete(model: Model) -> None:
-    spec = model.spec
-    if model.lyapunov and not model.barrier:
-        message = "a Lyapunov function needs a barrier, to say on which set it must work"
-        raise error(spec.of_kind("lyapunov")[0].span, message, _ADD_A_BARRIER)
-    if not (model.barrier or model.claims):
-        hint = "add a `barrier` or a `claim`, or run `clbf synthesize`"
-        raise error(Span(spec.source, 0, 0), "there is nothing to prove", hint)
-    for line in () if model.barrier else spec.of_kind("initial", "unsafe", "rate", "period"):
-        raise error(line.span, f"`{line.kind}` speaks of C, so it needs a barrier", _ADD_A_BARRIER)
-    for line in () if model.lyapunov else spec.of_kind("target"):
-        message = "a target needs a Lyapunov function, to show that runs reach it"
-        raise error(line.span, message, "add `lyapunov EXPR`")
 
 
 def obligation(
@@ -105,12 +91,12 @@ def _claim(build: GoalBuilder, claim: Claim) -> tuple[Goals, Goals]:
             and row.term.expr.variables.isdisjoint(model.inputs)
         ):
             for case, *_ in cases(row.atom, model.surfaces, model.states, closed=False):
-                name, given = f"{claim.name}.case{len(goals) + 1}", [*premises, *case.when]
-                goals.append(build.control(name, given, [replace(case, when=())], None, given))
+                name, given = f"{claim.name}.case{len(goals) + 1}", [*case.when, *premises]
+                goals.append(build.control(name, given, [replace(case, when=())]))
         else:
             rows.append(row.atom)
     if rows:
-        goals.insert(0, build.control(claim.name, premises, rows, None, premises))
+        goals.insert(0, build.control(claim.name, premises, rows))
     guards += build.guards(use, premises, terms)
     return tuple(replace(goal, span=claim.span) for goal in goals), guards
 
@@ -190,12 +176,9 @@ class _Barriers:
             goals += self._within_limits()
             guards += self._on_set("safe", (safe.term for safe in model.safe))
         for i, region in enumerate(model.unsafe, 1):
-            *given, last = atoms = [comparison.atom for comparison in region.comparisons]
-            row = Atom(-last.expr, "<=" if last.relation == "<" else "<")
-            if last.relation == "==":
-                given, row = atoms, FALSE
+            given = [comparison.atom for comparison in region.comparisons]
             failure = f"a state of C meets `unsafe {region.label}`"
-            goal = build.plain(f"contained.unsafe{i}", (*inside, *given), row, failure)
+            goal = build.plain(f"contained.unsafe{i}", (*given, *inside), FALSE, failure)
             goals.append(replace(goal, span=region.span))
             known = (*inside, *build.assumptions)
             guards += build.guards_in_turn(f"unsafe{i}.{{}}", known, region.comparisons)
@@ -307,9 +290,17 @@ class _Barriers:
     def _positive(self, lyapunov: Candidate) -> tuple[Goals, Goals]:
         v, build = lyapunov.value.expr, self._build
         zero = self._of_equilibrium("positive.zero", Atom(v**2, "<="), "V is not 0 at equilibrium")
-        row = Atom(-as_pieces(v), "<", "V > 0")
-        rest = build.plain("positive", self._inside, row, "V > 0 fails")
-        goals = (zero, build.in_cases(rest, [row], Puncture(as_pieces(v), None)))
+        # V is split where its slope is, in any direction.
+        model, whole = self._model, Puncture(as_pieces(v), None)
+        slope = lie_derivative(whole.lyapunov, {x: var(f"{x}'") for x in model.states})
+        found = cases(Atom(slope, "<"), model.surfaces, model.states, whole)
+        pieces = tuple(case.puncture or whole for case in found)
+        rows = [
+            Atom(-p.lyapunov, "<", "V > 0", c.row.when) for p, c in zip(pieces, found, strict=True)
+        ]
+        rest = build.plain("positive", self._inside, FALSE, "V > 0 fails")
+        puncture = replace(whole, cases=pieces) if pieces[1:] else whole
+        goals = (zero, replace(rest, rows=tuple(rows), puncture=puncture))
         # The equilibrium need not lie in C, if `contained` fails.
         at_rest = self._defined_at_equilibrium("equilibrium", lyapunov.value)
         return goals, self._on_set("lyapunov", [lyapunov.value]) + at_rest

@@ -1,74 +1,69 @@
 """Expressions with kinks and jumps: their cases, and whether those join up."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from clbf.checker.arithmetic.ball_arithmetic import sign
-from clbf.checker.arithmetic.expr import ONE, PI, ZERO, Expr, apply, fold, number, rebuilt, variable
-from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
+from clbf.checker.arithmetic.expr import ONE, PI, ZERO, Expr, apply, fold, rebuilt, variable
+from clbf.checker.arithmetic.functions import SELECTIONS
 
-Conditions = tuple[tuple[Expr, str], ...]
-"""Each is `expr relation 0`."""
-Case = tuple[list[Expr], Conditions]
 _BELOW, _ON, _ABOVE, _MAX_CASES = 1, 2, -1, 32
+_SIDES = _BELOW, _ABOVE
 
 
-def _selections(expr: Expr, kinks: bool = False) -> set[tuple[str, Expr]]:
-    """The operation and the surface of each. A kink, if it counts, counts as a `piece`."""
-    found = set()
+class Atom(NamedTuple):
+    """`expr relation 0`."""
 
-    def note(node: Expr, _: object) -> None:
-        if node.op in SELECTIONS:
-            found.add((node.op, node.args[0]))
-        elif kinks and (surface := _kink(node)):
-            found.add(("piece", surface))
-
-    fold([expr], note)
-    return found
+    expr: Expr
+    relation: str = "<"
+    when: tuple["Atom", ...] = ()
+    """Of a row: it applies where all of these hold. They are `<=` or `==`, and on states only."""
 
 
-def _kink(node: Expr) -> Expr | None:
-    """What is positive where a kink is its first piece, and negative where it is its second."""
-    return (
-        {"abs": node.args[0], "max": node.args[0] - node.args[-1]}[node.op]
-        if node.op in ("abs", "max")
-        else None
-    )
+Case = tuple[Atom, list[Expr]]
 
 
-def cases(
-    roots: list[Expr], surfaces: Sequence[Expr], states: Collection[str], kinks: bool, closed: bool
-) -> list[Case]:
-    """The roots on each region in which the first of them is smooth, up to a limit."""
-    size, present = len(roots), {c for _, c in _selections(roots[0], kinks)}
+def _selections(expr: Expr) -> set[tuple[str, Expr]]:
+    """The operation and the surface of each."""
+    nodes: list[Expr] = []
+    fold([expr], lambda node, _: nodes.append(node))
+    return {(node.op, node.args[0]) for node in nodes if node.op in SELECTIONS}
 
-    def split(exprs: list[Expr], when: Conditions) -> Iterator[Case]:
-        whole = _selections(exprs[0], kinks)
-        for op, c in ((op, c) for c in exprs[size:] for op in ("piece", "switch")):
-            if (op, c) in whole and c.names.issubset(states) and not _selections(c):
-                below, on, above = (_on_branch(exprs, op, c, k) for k in (_BELOW, _ON, _ABOVE))
-                lower, upper = (
-                    "<=" if closed or op == "piece" or side[:size] == on[:size] else "<"
-                    for side in (below, above)
-                )
-                yield below, (*when, (c, lower))
-                if on[:size] not in (below[:size], above[:size]):
-                    yield on, (*when, (c, "=="))
-                yield above, (*when, (-c, upper))
+
+def cases(row: Atom, local: Sequence[Expr], known: list[Expr], closed: bool = True) -> list[Case]:
+    """The row and `local` on each region into which the known surfaces cut it, up to a limit."""
+    present, size = {c for _, c in _selections(row.expr)}, len(local)
+
+    def split(row: Atom, others: list[Expr]) -> Iterator[Case]:
+        whole = _selections(row.expr)
+        for op, c in ((op, c) for c in others[size:] for op in ("piece", "switch")):
+            if (op, c) in whole and not _selections(c):
+                sides = [_on_branch([row.expr, *others], op, c, k) for k in (_BELOW, _ON, _ABOVE)]
+                below, on, above = (side[: size + 1] for side in sides)
+                edge = "<=" if closed or op == "piece" else "<"
+                lower, upper = ("<=" if side == on else edge for side in (below, above))
+                middle = None if on in (below, above) else Atom(c, "==")
+                regions = Atom(c, lower), middle, Atom(-c, upper)
+                for (expr, *rest), region in zip(sides, regions, strict=True):
+                    if region:
+                        yield Atom(expr, row.relation, (*row.when, region)), rest
                 return
-        yield exprs, when
+        yield row, others
 
-    found: list[Case] = [([*roots, *(c for c in surfaces if c in present)], ())]
-    count = 0
+    found, count = [(row, [*local, *(c for c in known if c in present)])], 0
     while count < len(found) <= _MAX_CASES:
         count, found = len(found), [part for case in found for part in split(*case)]
-    return [(exprs[:size], when) for exprs, when in found]
+    return [(row, others[:size]) for row, others in found]
 
 
 def _on_branch(roots: list[Expr], op: str, surface: Expr, branch: int) -> list[Expr]:
+    """With the pieces go the kinks that they are of."""
+
     def rule(node: Expr, args: list[Expr]) -> Expr:
-        if op == "piece" and _kink(node) is surface and (pieces := FUNCTIONS[node.op].pieces):
-            args = list(pieces(*args))
+        if op == "piece" and node.op == "abs" and node.args[0] is surface:
+            return -args[0] if branch == _BELOW else args[0]
+        if op == "piece" and node.op == "max" and node.args[0] - node.args[1] is surface:
             return args[branch == _BELOW]
         return args[branch] if node.op == op and node.args[0] is surface else rebuilt(node, args)
 
@@ -100,10 +95,8 @@ def joins_up(expr: Expr) -> bool:
 
         return fold([expr], rule)[0]
 
-    return all(
-        _vanish([taking(c, k) - taking(c, _BELOW) for k in (_ON, _ABOVE)], c)
-        for _, c in _selections(expr)
-    )
+    surfaces = {c for _, c in _selections(expr)}
+    return all(_vanish([taking(c, k) - taking(c, _ON) for k in _SIDES], c) for c in surfaces)
 
 
 def _vanish(gaps: list[Expr], surface: Expr) -> bool:
@@ -125,14 +118,12 @@ def simplified(expr: Expr) -> Expr:
     """The same function, with half turns taken out of angles and 0 for each constant that is 0."""
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
-        factor = 1
         if node.op in ("sin", "cos", "tan"):
             halves = math.floor(args[0].terms.get(PI, 0))
-            args, factor = (
-                [args[0] - number(halves) * PI],
-                -1 if halves % 2 and node.op != "tan" else 1,
-            )
-        node = rebuilt(node, args).scaled(factor)
+            turned = apply(node.op, args[0] - PI.scaled(halves))
+            node = -turned if halves % 2 and node.op != "tan" else turned
+        else:
+            node = rebuilt(node, args)
         return node if node.names or sign(node) != 0 else ZERO
 
     return fold([expr], rule)[0]

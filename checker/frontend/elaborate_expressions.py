@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple, cast
 
 from clbf.checker.arithmetic.ball_arithmetic import enclose, sign
@@ -23,14 +22,15 @@ from clbf.checker.arithmetic.expr import (
 )
 from clbf.checker.arithmetic.functions import FUNCTIONS
 from clbf.checker.arithmetic.network import NetworkOperator
-from clbf.checker.arithmetic.piecewise import Conditions, as_pieces, joins_up
+from clbf.checker.arithmetic.piecewise import Atom, as_pieces, joins_up
 from clbf.checker.certificate import Matrix, require
 from clbf.checker.frontend.lqr import diagonal, rounded_solution
 from clbf.checker.frontend.rest_point import rest_input
 from clbf.grammar.diagnostics import error
 from clbf.grammar.limits import MAX_EXPONENT
+from clbf.grammar.names import checked_names
 from clbf.grammar.networks.layers import Neuron
-from clbf.grammar.syntax import CORE_FUNCTIONS, DISTURBANCE_KINDS, INPUT_KINDS, Node, Spec
+from clbf.grammar.syntax import Node, Spec
 
 _SIGNS = {"nonzero": (-1, 1), "nonnegative": (0, 1), "positive": (1,)}
 _DIFFERENTIATED = {"slope": "value", "kink": "jump"}
@@ -47,7 +47,7 @@ class Guard(NamedTuple):
     operand: Expr
     need: str = "value"
     """Or `slope`, for a derivative; `jump`, for continuity; `kink`, for that of a derivative."""
-    when: Conditions = ()
+    when: tuple[Atom, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -90,39 +90,28 @@ class Meaning:
     def __init__(self, spec: Spec, matrices: Mapping[str, Matrix]) -> None:
         self._matrices = matrices
         self._numbers = {node: i for i, node in enumerate(spec.nodes())}
-        states, inputs, disturbances = (
-            [name for statement in spec.of_kind(*kinds) for name in statement.children[0].children]
-            for kinds in (("state",), INPUT_KINDS, DISTURBANCE_KINDS)
-        )
-        self.states, self.inputs = [x.text for x in states], [u.text for u in inputs]
-        self.rest = {name.text: ZERO for name in (*states, *inputs, *disturbances)}
+        names, definitions = checked_names(spec)
+        self.states, self.inputs = list(names.states), list(names.inputs)
+        self.rest = dict.fromkeys([*self.states, *self.inputs, *names.disturbances], ZERO)
         """The equilibrium, and the centre of the disturbances."""
         self.dynamics: dict[str, Term] = {}
         self.surfaces: dict[int, Expr] = {}
         """What is 0 at each kink and jump, by the number of its node."""
         self._scope = {x: Term(variable(x), frozenset([x])) for x in self.rest}
         self._scope |= {"pi": Term(PI), **{u: Term(variable(u)) for u in self.inputs}}
-        lets, flows = spec.of_kind("let"), spec.of_kind("dynamics")
-        bindings = [binding for s in spec.of_kind("equilibrium") for binding in s.children]
-        named = {binding.children[0].text for binding in bindings}
-        self._solves_rest = bool(spec.of_kind("lyapunov")) and named.isdisjoint(self.inputs)
-        _distinct([*states, *inputs, *disturbances, *(s.children[0] for s in lets)], taken=["pi"])
-        for targets, allowed in ((flows, self.states), (bindings, self.states + self.inputs)):
-            _distinct([target.children[0] for target in targets])
-            for target in targets:
-                expect(target.children[0].text in allowed, target, "this name cannot be given that")
-        for state in states:
-            expect(len(flows) == len(states), state, "each state needs dynamics")
-        for statement in _in_order_of_use(lets, flows, bindings + spec.of_kind("box_disturbance")):
-            name, value = statement.children
-            if statement.kind == "box_disturbance":
-                centre = weighted((Fraction(1, 2), self.constant(end)) for end in value.children)
-                self.rest |= {d.text: centre for d in name.children}
-            elif statement.kind == "binding":
-                self.rest[name.text] = self.constant(value)
-            else:
+        self._solves_rest = bool(spec.of_kind("lyapunov")) and names.at_rest.isdisjoint(self.inputs)
+        for statement in definitions:
+            first, last = statement.children[0], statement.children[-1]
+            if statement.kind == "equilibrium":
+                bindings = (binding.children for binding in statement.children)
+                self.rest |= {name.text: self.constant(value) for name, value in bindings}
+            elif statement.kind == "box_disturbance":
+                lo, hi = map(self.constant, last.children)
+                self.rest |= {d.text: (lo + hi).scaled(0.5) for d in first.children}
+                self._scope |= {d.text: Term(lo) for d in first.children if sign(hi - lo) == 0}
+            elif statement.kind != "ball_disturbance":
                 table = self._scope if statement.kind == "let" else self.dynamics
-                table[name.text] = self.term(value)
+                table[first.text] = self.term(last)
         self._solve_rest_input()
 
     def _solve_rest_input(self) -> None:
@@ -172,7 +161,6 @@ class Meaning:
                 kink = Guard(self._numbers[node], "", "nonzero", ZERO, "kink")
                 return joined(expr, terms, *[kink] * bool(neuron.network.kinks and expr.names))
             case "name":
-                expect(node.text in self._scope, node, f"unknown name `{node.text}`")
                 return self._scope[node.text]
             case "sum":
                 signs = (-1 if operator == "-" else 1 for operator in node.text)
@@ -185,7 +173,6 @@ class Meaning:
                 return Term(ZERO)
         if node.text == "lqr":
             return self._lqr(node)
-        expect(CORE_FUNCTIONS.get(node.text) == len(terms), node, "there is no such function")
         terms = [self.without_input(term, node) for term in terms]
         if node.text in ("abs", "max", "sign", "atan2"):
             return self._piecewise(node, terms)
@@ -233,16 +220,15 @@ class Meaning:
             return self.dot(term, operand)
         entry = FUNCTIONS[function]
         if entry.guard:
-            term = self._guard(
-                replace(term, expr=entry.guard[1](apply, x)), operand, entry.guard[0]
-            )
+            condition, tested = entry.guard
+            term = self._guard(replace(term, expr=tested(apply, x)), operand, condition)
         if entry.slope_guard and term.states:
             condition, tested = entry.slope_guard
             slope = Guard(self._numbers[operand], "", condition, tested(apply, x), "slope")
             term = joined(x, [term], slope)
         return replace(term, expr=apply(function, x))
 
-    def _off(self, operand: Node, surface: Expr, need: str, when: Conditions = ()) -> Guard:
+    def _off(self, operand: Node, surface: Expr, need: str, *when: Atom) -> Guard:
         self.surfaces[self._numbers[operand]] = surface
         return Guard(self._numbers[operand], "", "nonzero", surface, need, when)
 
@@ -251,16 +237,16 @@ class Meaning:
         if node.text == "atan2":  # By the tangent of half the angle, or of half its supplement.
             r = apply("sqrt", a**2 + b**2)
             right, turn = (apply("atan", a / side).scaled(2) for side in (r + b, r - b))
-            cut = self._off(first, a, "jump", ((b, "<="),))
-            guards = [cut, self._off(node.children[1], b, "value", ((a, "=="),))]
-            expr = _switch(b, _switch(a, -PI, PI, PI) - turn, right, right)
+            cut = self._off(first, a, "jump", Atom(b, "<="))
+            guards = [cut, self._off(node.children[1], b, "value", Atom(a, "=="))]
+            expr = apply("switch", b, apply("switch", a, -PI, PI, PI) - turn, right, right)
             return joined(expr, terms, *(guards if r.names or sign(r) != 1 else ()))
-        is_jump, surface = node.text == "sign", a - b if node.text == "max" else a
-        guard = self._off(first, surface, "jump" if is_jump else "kink")
-        expr = (
-            _switch(a, -ONE, ZERO, ONE) if is_jump else apply(node.text, *(t.expr for t in terms))
-        )
-        return joined(expr, terms, *([guard] if surface.names else ()))
+        if node.text == "sign":
+            expr, guard = apply("switch", a, -ONE, ZERO, ONE), self._off(first, a, "jump")
+        else:
+            expr = apply(node.text, *(term.expr for term in terms))
+            guard = self._off(first, a - b if node.text == "max" else a, "kink")
+        return joined(expr, terms, *([guard] if guard.operand.names else ()))
 
     def _conditional(self, node: Node, terms: Mapping[Node, Term]) -> Term:
         """`if(P and Q, A, B)` is `if(P, if(Q, A, B), B)`. A case is defined on a closed set."""
@@ -276,10 +262,9 @@ class Meaning:
                 continue
             place, parts = self._numbers[left], [term, otherwise]
             if not test.jumps:  # Or else a region's closure may be more than its closed comparison.
-                parts[0] = _only_when(term, f".if{place}", gap, "<=" if holds[0] else "==")
-                parts[1] = (
-                    _only_when(otherwise, f".else{place}", -gap, "<=") if holds[0] else otherwise
-                )
+                parts[0] = _only_when(term, f".if{place}", Atom(gap, "<=" if holds[0] else "=="))
+                if holds[0]:
+                    parts[1] = _only_when(otherwise, f".else{place}", Atom(-gap, "<="))
             expr = apply("switch", gap, *(branch.expr for branch in branches))
             term = joined(expr, [test, *parts], self._off(left, gap, "jump"))
         return term
@@ -307,31 +292,6 @@ class Meaning:
         return Term(inner(offsets, image), frozenset(self.states))
 
 
-def _switch(c: Expr, *branches: Expr) -> Expr:
-    side = None if c.names else sign(c)
-    return apply("switch", c, *branches) if side is None else branches[side + 1]
-
-
-def _only_when(term: Term, step: str, expr: Expr, relation: str) -> Term:
-    needs = (g._replace(path=step + g.path, when=((expr, relation), *g.when)) for g in term.needs)
+def _only_when(term: Term, step: str, condition: Atom) -> Term:
+    needs = (g._replace(path=step + g.path, when=(condition, *g.when)) for g in term.needs)
     return replace(term, needs=frozenset(needs))
-
-
-def _distinct(names: list[Node], taken: Iterable[str] = ()) -> None:
-    seen = set(taken)
-    for name in names:
-        expect(name.text not in seen, name, f"`{name.text}` is given twice")
-        seen.add(name.text)
-
-
-def _in_order_of_use(lets: list[Node], flows: list[Node], bindings: list[Node]) -> list[Node]:
-    needs = {("name", let.children[0].text): [let] for let in lets}
-    needs |= {("call", "dot"): flows, ("call", "lqr"): flows + bindings}
-    graph = {
-        s: [d for n in s.children[1].postorder() for d in needs.get((n.kind, str(n.value)), ())]
-        for s in (*lets, *flows, *bindings)
-    }
-    try:
-        return list(TopologicalSorter(graph).static_order())
-    except CycleError as cycle:
-        raise error(cycle.args[1][0].span, "circular definition") from None

@@ -9,11 +9,9 @@ from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, apply, substitute, tot
 from clbf.checker.arithmetic.piecewise import simplified
 from clbf.checker.certificate import Matrix
 from clbf.checker.frontend.elaborate_expressions import Meaning, Term, continuous, expect, joined
-from clbf.grammar.diagnostics import Span, error
 from clbf.grammar.expansion import expand
+from clbf.grammar.rules import require_something_to_prove
 from clbf.grammar.syntax import DISTURBANCE_KINDS, INPUT_KINDS, Kind, Node, Spec
-
-_RESERVED = ("defined", "contained", "cbf", "positive", "clf", "compat", "scale")
 
 
 class Comparison(NamedTuple):
@@ -46,6 +44,10 @@ class Factor:
         return self.ends
 
 
+def _closed(comparison: Comparison) -> Comparison:
+    return Comparison(continuous(comparison.term), "==" if comparison.relation == "==" else "<=")
+
+
 def interval(name: str, lo: Expr, hi: Expr) -> Factor:
     return Factor((name,), (variable(name) - hi, lo - variable(name)), (lo, hi))
 
@@ -55,96 +57,75 @@ class System:
 
     def __init__(self, spec: Spec, matrices: Mapping[str, Matrix]) -> None:
         spec = self._spec = expand(spec)
+        require_something_to_prove(spec)
         meaning = self._meaning = Meaning(spec, matrices)
-        self.rest = meaning.rest
-        self.flows = [meaning.dynamics[x] for x in meaning.states]
+        self.rest, self.states, self.input_names = meaning.rest, meaning.states, meaning.inputs
+        self.flows = [meaning.dynamics[x] for x in self.states]
         self.dynamics = tuple(flow.expr for flow in self.flows)
-        self.surfaces = meaning.surfaces
         self.moving_faces: list[Term] = []
         self.domain, self.inputs, self.disturbances = (
             tuple(f for s in spec.of_kind(*kinds) for f in self._factors(s))
             for kinds in (("state",), INPUT_KINDS, DISTURBANCE_KINDS)
         )
-        points = [f.names[0] for f in self.disturbances if f.ends and f.ends[0] is f.ends[1]]
-        self.certain = {d: self.rest[d] for d in points}
-        """The disturbances whose range has no width."""
-        ranges = {x.text: s for s in spec.of_kind("state") for x in s.children[0].children}
         self.walls, self.assumed, self.seams = (
-            [f for f in self.domain if ranges[f.names[0]].text == word]
+            [f for s in spec.of_kind("state") if s.text == word for f in self._factors(s)]
             for word in ("", "assumed", "periodic")
         )
-        self.safe, self.cuts, self.lower_barriers, barriers, targets = (
-            [term for line in self._lines(kind, "<=") for term, _ in line]
-            for kind in ("safe", "cut", "lower_barrier", "barrier", "target")
-        )
+        self.safe, cuts = ([c.term for c in self._all(kind)] for kind in ("safe", "cut"))
         self.initial, self.unsafe = self._lines("initial"), self._lines("unsafe")
-        self.assumptions = [
-            Comparison(continuous(term), "==" if relation == "==" else "<=")
-            for line in self._lines("assume")
-            for term, relation in line
-        ]
-        self.target = continuous(targets[0]) if self._single("target") else None
-        self.period, self.rate, self.band, tau = (
-            self._positive(node) if (node := self._single(kind)) else None
+        self.assumptions, self.lower_barriers, self.barriers, targets = (
+            list(map(_closed, self._all(kind)))
+            for kind in ("assume", "lower_barrier", "barrier", "target")
+        )
+        """The term of a barrier is h - 1. That of a lower one is -ψ, for each ψ but the last."""
+        self.target = [term for term, _ in targets]
+        self.period, self.rate, self.band, self.softmax = (
+            next((self._positive(s.children[0]) for s in spec.of_kind(kind)), None)
             for kind in ("period", "rate", "band", "softmax")
         )
-        self.softmax = bool(tau)
         for statement in spec.of_kind("band"):
             expect(sign(ONE - (self.band or ONE)) == 1, statement, "a band lies in (0, 1)")
         for statement in spec.of_kind("lower_barrier"):
             self._positive(statement.children[1])
-        if tau and (node := self._single("softmax", "barrier")):
-            barriers = [self._softmax(node, tau)]
-        self.lower_barriers = [continuous(joined(ONE + t.expr, [t])) for t in self.lower_barriers]
-        """1 - ψ for each ψ of a barrier with `gains` but its last. They too are at most 1 on C."""
-        self.barriers = [
-            self._with_rate(joined(ONE + term.expr, [term]), statement)
-            for term, statement in zip(barriers, spec.of_kind("barrier", "softmax"), strict=True)
-        ]
-        """Each h, with its derivative along the dynamics."""
+        lines = spec.of_kind("barrier", "softmax")
+        if tau := self.softmax:
+            terms = self.safe + cuts
+            terms += [Term(face, frozenset(f.names)) for f in self.walls for face in f.constraints]
+            expect(terms, lines[0], "this softmax has no terms")
+            level = apply("log", total(apply("exp", tau * term.expr) for term in terms)) / tau
+            self.barriers = [_closed(Comparison(joined(level, terms), "<="))]
+        self.rates = [meaning.dot(h, s) for (h, _), s in zip(self.barriers, lines, strict=True)]
         self.v: tuple[Term, Term] | None = None
-        if node := self._single("lyapunov"):
-            is_single = len(self.barriers) == 1 and not self.lower_barriers
-            expect(is_single, node, "a Lyapunov function needs a single barrier without `gains`")
-            self.v = self._with_rate(meaning.term(node), node)
+        """V, and its derivative along the dynamics."""
+        for statement in spec.of_kind("lyapunov"):
+            v = continuous(meaning.term(statement.children[0]))
+            self.v = v, meaning.dot(v, statement)
             if not self.target:
-                self._check_rest_point(node)
-        for statement in spec.of_kind("initial", "unsafe", "rate", "period", "target"):
-            has_subject = self.v if statement.kind == "target" else self.barriers
-            expect(has_subject, statement, "this needs a barrier, and a target needs a V")
-        added = {"initial": self.initial, "rate": self.rate, "sampled": self.period}
-        self.claims: dict[str, tuple[list[Comparison], list[Comparison]]] = {}
-        for name, premises, rows in (claim.children for claim in spec.of_kind("claim")):
-            taken = name.text in (*_RESERVED, *self.claims) or added.get(name.text)
-            expect(not taken, name, "this name is taken")
-            self.claims[name.text] = self._conditions(premises), self._links(rows, "< <=")
-        if not (self.domain and (self.barriers or self.claims)):
-            raise error(Span(spec.source, 0, 0), "there is nothing to prove")
+                self._check_rest_point(statement)
+        claims = (claim.children for claim in spec.of_kind("claim"))
+        self.claims = {n.text: (self._conditions(p), self._links(rows)) for n, p, rows in claims}
+        self.joined = [*self.flows, *self.safe, *cuts, *self.moving_faces, *self.target]
+        """What must join up at a seam."""
+        self.joined += [term for term, _ in self.assumptions + self.barriers + self.lower_barriers]
+        self.joined += self.v[:1] if self.v else ()
+        surfaces = (c for _, c in sorted(meaning.surfaces.items()))
+        self.surfaces = [c for c in surfaces if c.names and c.names.issubset(self.states)]
 
-    def _with_rate(self, term: Term, node: Node) -> tuple[Term, Term]:
-        return continuous(term), self._meaning.dot(term, node)
-
-    def _single(self, *kinds: Kind) -> Node | None:
-        found = self._spec.of_kind(*kinds)
-        for second in found[1:]:
-            raise error(second.span, f"a spec has one `{kinds[0]}`")
-        return found[0].children[0] if found else None
-
-    def _links(self, node: Node, allowed: str) -> list[Comparison]:
+    def _links(self, node: Node) -> list[Comparison]:
         links = []
         for left, written, right in node.links():
-            relation = written.replace(">", "<")
-            expect(relation in allowed.split(), node, f"`{written}` cannot stand here")
-            a, b = map(self._meaning.term, (left, right) if relation == written else (right, left))
-            links.append(Comparison(joined(a.expr - b.expr, [a, b]), relation))
+            a, b = map(self._meaning.term, (right, left) if ">" in written else (left, right))
+            links.append(Comparison(joined(a.expr - b.expr, [a, b]), written.replace(">", "<")))
         return links
 
-    def _conditions(self, node: Node, allowed: str = "< <= ==") -> list[Comparison]:
-        links = self._links(node, allowed)
-        return [Comparison(self._meaning.on_states(t, node), relation) for t, relation in links]
+    def _conditions(self, node: Node) -> list[Comparison]:
+        return [c._replace(term=self._meaning.on_states(c.term, node)) for c in self._links(node)]
 
-    def _lines(self, kind: Kind, allowed: str = "< <= ==") -> list[list[Comparison]]:
-        return [self._conditions(s.children[0], allowed) for s in self._spec.of_kind(kind)]
+    def _lines(self, kind: Kind) -> list[list[Comparison]]:
+        return [self._conditions(s.children[0]) for s in self._spec.of_kind(kind)]
+
+    def _all(self, kind: Kind) -> list[Comparison]:
+        return [comparison for line in self._lines(kind) for comparison in line]
 
     def _factors(self, statement: Node) -> list[Factor]:
         names, node = tuple(n.text for n in statement.children[0].children), statement.children[-1]
@@ -159,7 +140,7 @@ class System:
             size = total(apply("abs", variable(name) / radius) ** 2 for name in names)
             return [Factor(names, (size - ONE,), radius=radius)]
         faces = []
-        for term, relation in self._links(node, "<= ==") if node.kind == "conjunction" else ():
+        for term, relation in self._links(node) if node.kind == "conjunction" else ():
             known = term.expr.names <= {*names, *self._meaning.states}
             linear = known and (term.states or not term.guards)
             self.moving_faces += [continuous(term)] if term.states else []
@@ -172,19 +153,11 @@ class System:
         expect(sign(value) == 1, node, "this must be positive")
         return value
 
-    def _softmax(self, node: Node, tau: Expr) -> Term:
-        """h - 1."""
-        faces = [Term(face, frozenset(f.names)) for f in self.walls for face in f.constraints]
-        terms = self.safe + self.cuts + faces
-        expect(terms, node, "this softmax has no terms")
-        return joined(apply("log", total(apply("exp", tau * t.expr) for t in terms)) / tau, terms)
-
     def _check_rest_point(self, node: Node) -> None:
         limits = [c for factor in (*self.domain, *self.inputs) for c in factor.constraints]
         inside = all(map(is_below_zero, substitute(limits, self.rest)))
         expect(inside, node, "the equilibrium is outside the domain or the input set")
-        free = {d for f in self.disturbances for d in f.names} - self.certain.keys()
-        point = {name: value for name, value in self.rest.items() if name not in free}
+        point = {name: self.rest[name] for name in (*self.states, *self.input_names)}
         # Dynamics that are undefined there can be refuted, and the rule `equilibrium` refuses them.
         for rate in substitute(self.dynamics, point):
             defined = enclose(substitute([rate], self.rest))[0].is_finite()

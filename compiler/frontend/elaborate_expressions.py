@@ -7,7 +7,6 @@ from fractions import Fraction
 from clbf.compiler.frontend import lqr
 from clbf.compiler.frontend.guarded_terms import Condition, Guard, Term, all_guards, built_from, dot
 from clbf.compiler.frontend.model import Weights
-from clbf.compiler.frontend.name_resolution import Names
 from clbf.compiler.frontend.piecewise_terms import Piecewise
 from clbf.compiler.frontend.rest_point import rest_input
 from clbf.compiler.symbolic import ball_arithmetic
@@ -26,6 +25,7 @@ from clbf.compiler.symbolic.expr import (
 from clbf.compiler.symbolic.functions import FUNCTIONS
 from clbf.grammar.diagnostics import SpecError, error
 from clbf.grammar.limits import MAX_EXPONENT
+from clbf.grammar.names import Names
 from clbf.grammar.syntax import CORE_FUNCTIONS, Node, Spec
 
 _AFFINE_HINT = (
@@ -273,8 +273,7 @@ class Translator:
         return {name: self.dynamics[name] for name in self._names.states}
 
     def _lqr(self, node: Node, terms: dict[Node, Term]) -> Term:
-        named = sum(len(statement.children) for statement in self._names.equilibria)
-        if not self._names.is_sound or len(self.equilibrium) < named:
+        if not (self._names.is_sound and self._names.at_rest <= self.equilibrium.keys()):
             raise _reported()
         if len(self.centre) < len(self._names.disturbances):
             raise _reported()

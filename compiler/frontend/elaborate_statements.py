@@ -10,7 +10,6 @@ from clbf.compiler.frontend.guarded_terms import Term, built_from, continuous, d
 from clbf.compiler.frontend.input_set_emptiness import is_empty
 from clbf.compiler.frontend.lints import warnings_of
 from clbf.compiler.frontend.model import Candidate, Claim, Comparison, Level, Model, Region
-from clbf.compiler.frontend.name_resolution import Names
 from clbf.compiler.frontend.piecewise_terms import CUT
 from clbf.compiler.frontend.rest_point import rest_point_errors
 from clbf.compiler.ir.goal import Equilibrium, Relation
@@ -23,20 +22,17 @@ from clbf.grammar.diagnostics import (
     Diagnostic,
     Span,
     SpecError,
-    did_you_mean,
     error,
     in_order,
 )
 from clbf.grammar.expansion import BrokenStatements, expand
+from clbf.grammar.names import Names
+from clbf.grammar.rules import breaches
 from clbf.grammar.scope import assumptions
 from clbf.grammar.syntax import DISTURBANCE_KINDS, INPUT_KINDS, Kind, Node, Spec, is_generated
 
 MAX_STEPS = 25_000_000
 _MIRRORED: dict[str, Relation] = {"<": "<", ">": "<", "<=": "<=", ">=": "<=", "==": "=="}
-_RESERVED = ("defined", "contained", "cbf", "positive", "clf", "compat", "scale")
-"""No claim has one of these names."""
-_ADDED: dict[str, Kind] = {"initial": "initial", "rate": "rate", "sampled": "period"}
-"""Nor one of these, if the spec has the statement that adds that obligation."""
 
 
 def build_model(spec: Spec, *, at_rest: bool = False) -> Model:
@@ -71,7 +67,8 @@ class _Builder:
         self._spec = spec
         self._names = Names(spec, excused)
         self._order = self._names.definition_order()
-        self._problems = [*known, *self._names.problems]
+        self._broken = dict(breaches(spec))
+        self._problems = [*known, *self._names.problems, *self._broken.values()]
         if not (self._names.states or self._problems):
             hint = "declare one with `state x in [LO, HI]`"
             if not spec.statements:
@@ -107,7 +104,8 @@ class _Builder:
                 *spec.of_kind("lower_barrier", "barrier", "softmax", "lyapunov"),
             ):
                 with self._reporting(statement):
-                    self._add(statement)
+                    if statement not in self._broken:
+                        self._add(statement)
                 if len(self._problems) > enough:
                     break
             if not self._problems:
@@ -162,7 +160,9 @@ class _Builder:
             unsafe=tuple(self._regions["unsafe"]),
             lqr_weights=translator.weights[min(translator.weights)] if translator.weights else None,
             moving_faces=tuple(self._moving_faces),
-            surfaces=translator.piecewise.surfaces,
+            surfaces=tuple(
+                c for c in translator.piecewise.surfaces if c.variables.issubset(self._names.states)
+            ),
             constants={
                 name: term.expr
                 for name in self._names.lets
@@ -223,8 +223,8 @@ class _Builder:
             case "dynamics":
                 translator.dynamics[first.text] = translator.term(last)
             case "equilibrium":
-                for binding in statement.children:
-                    self._add_coordinate(*binding.children)
+                for name, value in (binding.children for binding in statement.children):
+                    translator.equilibrium[name.text] = translator.constant(value, "an equilibrium")
             case "state":
                 self._add_states(statement)
             case "box_input":
@@ -238,11 +238,12 @@ class _Builder:
             case "box_disturbance":
                 box = self._disturbances[statement] = self._intervals(first, last, True)
                 translator.centre |= {side.name: (side.lo + side.hi) / 2 for side in box}
+                translator.scope |= {side.name: Term(side.lo) for side in box if side.is_point}
             case "ball_disturbance":
                 self._disturbances[statement] = [self._ball(first, last)]
                 translator.centre |= dict.fromkeys(_texts(first), ZERO)
             case "safe" | "cut":
-                self._constraints[statement.kind] += self._state_constraints(first)
+                self._constraints[statement.kind] += self._conditions(first)
             case "assume":
                 self._constraints["assume"] += map(_closed, self._conditions(first))
             case "initial" | "unsafe":
@@ -256,21 +257,19 @@ class _Builder:
             case "softmax":
                 self._barriers.append(self._candidate(self._softmax(statement)))
             case "lyapunov":
-                self._add_lyapunov(statement)
+                self._lyapunov = self._candidate(translator.state_term(first, "V"))
             case "target":
-                self._only_one(statement, "target")
-                self._target = _closed(self._state_constraints(first)[0])
+                self._target = _closed(self._conditions(first)[0])
             case "rate" | "period":
-                self._only_one(statement, statement.kind)
-                value = translator.positive_constant(first, f"the {statement.kind}")
-                self._constants[statement.kind] = value
+                role = f"the {statement.kind}"
+                self._constants[statement.kind] = translator.positive_constant(first, role)
             case "band":
-                self._only_one(statement, "band")
                 band = self._constants["band"] = translator.constant(first, "the band")
                 if ball_arithmetic.sign(band) != 1 or ball_arithmetic.sign(1 - band) != 1:
                     raise error(first.span, "the band must lie strictly between 0 and 1")
             case "claim":
-                self._add_claim(statement)
+                premises, rows = self._conditions(statement.children[1]), self._comparisons(last)
+                self._claims[first.text] = Claim(first.text, premises, tuple(rows), statement.span)
 
     def _add_states(self, statement: Node) -> None:
         names, bounds = statement.children
@@ -279,23 +278,6 @@ class _Builder:
 
     def _ball(self, names: Node, radius: Node) -> Ball:
         return Ball(_texts(names), self._translator.positive_constant(radius, "a radius"))
-
-    def _only_one(self, statement: Node, *kinds: Kind) -> None:
-        first = self._spec.of_kind(*kinds)[0]
-        if first is not statement:
-            hint = f"the first is on line {first.span.line}"
-            raise error(statement.span, f"a spec has one `{kinds[0]}`", hint)
-
-    def _add_coordinate(self, name: Node, value: Node) -> None:
-        translator = self._translator
-        if name.text not in (known := [*self._names.states, *self._names.inputs]):
-            if not self._names.is_sound:
-                return
-            message = f"`{name.text}` is neither a state nor an input"
-            raise error(name.span, message, did_you_mean(name.text, known))
-        if name.text in translator.equilibrium:
-            raise error(name.span, f"the equilibrium names `{name.text}` twice")
-        translator.equilibrium[name.text] = translator.constant(value, "an equilibrium")
 
     def _intervals(self, names: Node, bounds: Node, may_be_point: bool) -> list[Interval]:
         lo, hi = (self._translator.constant(bound, "a bound") for bound in bounds.children)
@@ -309,13 +291,11 @@ class _Builder:
             raise error(bounds.span, "this range has no width", "use `let` for a constant")
         return [Interval(name, lo, hi if order else lo) for name in _texts(names)]
 
-    def _comparisons(self, node: Node, allowed: str, rule: str, hint: str) -> list[Comparison]:
+    def _comparisons(self, node: Node) -> list[Comparison]:
         """Each link of a comparison or conjunction, turned to `<`, `<=` or `==` against 0."""
         result = []
         for left, relation, right in node.links():
             span = left.span.to(right.span)
-            if relation not in allowed.split():
-                raise error(span, f"{rule}, not `{relation}`", hint)
             a, b = self._translator.term(left), self._translator.term(right)
             difference = b.expr - a.expr if ">" in relation else a.expr - b.expr
             label = f"{left.span.quote(200)} {relation} {right.span.quote(200)}"
@@ -337,19 +317,11 @@ class _Builder:
         return next(iter([*inputs, *others]), "")
 
     def _conditions(self, node: Node) -> tuple[Comparison, ...]:
-        return tuple(self._on_states(self._comparisons(node, " ".join(_MIRRORED), "", "")))
-
-    def _closed_links(self, node: Node) -> list[Comparison]:
-        rule, hint = "a constraint takes `<=` or `>=`", "for a strict bound, leave a margin"
-        return self._comparisons(node, "<= >=", rule, hint)
-
-    def _state_constraints(self, node: Node) -> list[Comparison]:
-        return self._on_states(self._closed_links(node))
+        return tuple(self._on_states(self._comparisons(node)))
 
     def _polyhedron(self, names: tuple[str, ...], node: Node) -> Polyhedron:
         faces: list[Expr] = []
-        rule, hint = "an input set is closed: it takes `<=`, `>=` or `==`", "add the `=`"
-        for comparison in self._comparisons(node, "<= >= ==", rule, hint):
+        for comparison in self._comparisons(node):
             term = comparison.term
             if foreign := sorted(term.expr.variables - {*names, *self._names.states}):
                 message = (
@@ -367,7 +339,7 @@ class _Builder:
 
     def _level(self, statement: Node) -> Term:
         """h, or 1 - ψ."""
-        (link,) = self._closed_links(statement.children[0])
+        (link,) = self._comparisons(statement.children[0])
         if statement.text not in ("", "0") and (used := self._unknowns(link.term)):
             raise error(
                 link.span, f"too many gains: {used} stands in a ψ of this barrier", GAINS_HINT
@@ -381,9 +353,6 @@ class _Builder:
         return replace(term, expr=1 + term.expr)
 
     def _softmax(self, statement: Node) -> Term:
-        for other in self._spec.of_kind("barrier", "softmax")[1:2]:
-            hint = "write the others as `safe` or `cut` lines, which are its terms"
-            raise error(other.span, "a spec with a softmax has one `barrier`", hint)
         tau = self._translator.positive_constant(statement.children[0], "τ")
         faces = [
             Term(face, frozenset([interval.name]))
@@ -405,24 +374,6 @@ class _Builder:
 
     def _candidate(self, term: Term) -> Candidate:
         return Candidate(continuous(term), dot(term, self._translator.dynamics))
-
-    def _add_lyapunov(self, statement: Node) -> None:
-        self._only_one(statement, "lyapunov")
-        self._lyapunov = self._candidate(self._translator.state_term(statement.children[0], "V"))
-        if len(self._spec.of_kind("barrier", "lower_barrier")) > 1:
-            message = "a Lyapunov function needs a single barrier without `gains`"
-            hint = "write the limits as `safe` lines, and join them with `barrier softmax(TAU)`"
-            raise error(statement.span, message, hint)
-
-    def _add_claim(self, statement: Node) -> None:
-        name, condition, demand = statement.children
-        is_added = name.text in _ADDED and self._spec.of_kind(_ADDED[name.text])
-        if is_added or name.text in (*_RESERVED, *self._claims):
-            raise error(name.span, f"there is already an obligation `{name.text}`", "rename it")
-        premises = self._conditions(condition)
-        rule, hint = "a row takes `<`, `<=`, `>` or `>=`", "for `A == B` write `B <= A <= B`"
-        rows = self._comparisons(demand, "< <= > >=", rule, hint)
-        self._claims[name.text] = Claim(name.text, premises, tuple(rows), statement.span)
 
 
 def _closed(comparison: Comparison) -> Comparison:

@@ -114,7 +114,7 @@ class Model:
     moving_faces: tuple[Term, ...] = ()
     """The faces of the input set that mention a state, with their guards."""
     surfaces: tuple[Expr, ...] = ()
-    """Each is 0 where a kink or a jump lies. They are in the order of the text."""
+    """Each is 0 where a kink or a jump lies, and holds only states. In the text's order."""
     constants: Mapping[str, Expr] = field(default_factory=dict)
     """The value of each `let` that is a constant."""
     level: Level | None = None

@@ -29,7 +29,11 @@ class Piecewise:
 
     @property
     def surfaces(self) -> tuple[Expr, ...]:
-        return tuple(self._surfaces[place] for place in sorted(self._surfaces))
+        return tuple(
+            self._surfaces[place]
+            for place in sorted(self._surfaces)
+            if self._surfaces[place].variables
+        )
 
     def _off(self, operand: Node, surface: Expr, span: Span, failure: str) -> Guard:
         self._surfaces[self._places[operand]] = surface
@@ -41,7 +45,7 @@ class Piecewise:
         args, first = [term.expr for term in operands], node.children[0]
         if node.text == "sign":
             guard = self._off(first, args[0], node.span, _JUMP)
-            own = Term(_switch(args[0], -ONE, ZERO, ONE), jumps=frozenset([guard]))
+            own = Term(call("switch", args[0], -ONE, ZERO, ONE), jumps=frozenset([guard]))
         else:
             surface = args[0] - args[1] if node.text == "max" else args[0]
             guard = self._off(first, surface, node.span, _KINK)
@@ -82,18 +86,13 @@ class Piecewise:
         y, x = rise.expr, run.expr
         radius = call("sqrt", x**2 + y**2)
         right = 2 * call("atan", y / (radius + x))
-        left = _switch(y, -PI, PI, PI) - 2 * call("atan", y / (radius - x))
+        left = call("switch", y, -PI, PI, PI) - 2 * call("atan", y / (radius - x))
         cut = replace(self._off(node.children[0], y, node.span, CUT), when=(Atom(x, "<="),))
         origin = self._off(node.children[1], x, node.span, "`atan2` of two zeros")
         own = Term(
-            _switch(x, left, right, right),
+            call("switch", x, left, right, right),
             guards=frozenset([replace(origin, when=(Atom(y, "=="),))]),
             jumps=frozenset([cut]),
         )
         is_fixed = not radius.variables and ball_arithmetic.sign(radius) == 1
         return built_from(own.expr, [rise, run] if is_fixed else [rise, run, own])
-
-
-def _switch(c: Expr, *branches: Expr) -> Expr:
-    side = None if c.variables else ball_arithmetic.sign(c)
-    return call("switch", c, *branches) if side is None else branches[side + 1]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.sets import Factor, Interval
+from clbf.compiler.ir.sets import Factor
 from clbf.compiler.symbolic.ball_arithmetic import approximate, clear_sign, sign
 from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import ZERO, Expr, inner, substitute, topological
@@ -73,16 +73,10 @@ def rest_point_errors(model: Model, centre: Mapping[str, Expr]) -> Iterator[Diag
             ):
                 hint += "; no input was found that holds it exactly, so name the input too"
             yield Diagnostic(place, message, hint)
-        elif rate.variables and (moved := sorted(_at_rest(model, rate).variables)):
+        elif rate.variables and (moved := sorted(simplified(rate).variables)):
             message = f"the equilibrium is not a rest point for every `{moved[0]}`"
             hint = "add `target V <= LEVEL`, a set that runs must reach in its place"
             yield Diagnostic(place, message, hint)
-
-
-def _at_rest(model: Model, rate: Expr) -> Expr:
-    factors = model.disturbances.factors
-    known = {f.name: f.lo for f in factors if isinstance(f, Interval) and f.is_point}
-    return simplified(substitute([rate], known)[0])
 
 
 def _named(model: Model) -> set[str]:

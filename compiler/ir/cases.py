@@ -15,8 +15,8 @@ from clbf.compiler.symbolic.expr import (
     topological,
     var,
 )
-from clbf.compiler.symbolic.functions import KINKS, SELECTIONS
-from clbf.compiler.symbolic.piecewise import ABOVE, BELOW, ON, on_branch, simplified, surface_of
+from clbf.compiler.symbolic.functions import SELECTIONS
+from clbf.compiler.symbolic.piecewise import ABOVE, BELOW, ON, on_branch, simplified
 from clbf.compiler.symbolic.printing import show
 
 MAX_CASES = 32
@@ -43,25 +43,22 @@ def cases(
 
     Unless `closed`, the case of a jump leaves out a surface on which it is not in force.
     """
-    kinks_too = puncture is not None and puncture.dynamics is None
-    present = {surface for _, surface in _selections(row.expr, kinks_too)}
+    present = {surface for _, surface in _selections(row.expr)}
     found = [Case(row, puncture, tuple(s for s in surfaces if s in present))]
     while present and len(found) <= MAX_CASES:
-        finer = [part for case in found for part in _split(case, states, kinks_too, closed)]
+        finer = [part for case in found for part in _split(case, states, closed)]
         if finer == found:
             break
         found = finer
     return found
 
 
-def _selections(expr: Expr, kinks_too: bool = False) -> set[tuple[str, Expr]]:
-    wanted = SELECTIONS | KINKS if kinks_too else SELECTIONS
-    nodes = (node for node in topological([expr]) if node.op in wanted)
-    return {("switch" if node.op == "switch" else "piece", surface_of(node)) for node in nodes}
+def _selections(expr: Expr) -> set[tuple[str, Expr]]:
+    return {(node.op, node.args[0]) for node in topological([expr]) if node.op in SELECTIONS}
 
 
-def _split(case: Case, states: Collection[str], kinks_too: bool, closed: bool) -> list[Case]:
-    present = _selections(case.row.expr, kinks_too)
+def _split(case: Case, states: Collection[str], closed: bool) -> list[Case]:
+    present = _selections(case.row.expr)
     for surface in case.surfaces:
         for op in ("piece", "switch"):
             is_open = (op, surface) in present and surface.variables.issubset(states)
@@ -103,22 +100,22 @@ def _labels(surface: Expr, depth: int) -> list[str]:
     ]
 
 
-def across_seam(found: list[Case], seam: Interval, given: Sequence[Atom] = ()) -> list[Case]:
+def across_seam(found: list[Case], seam: Interval, given: Sequence[Atom]) -> list[Case]:
     """At each end of a periodic range, the rows of the other end apply too, if they differ.
 
-    `given` are the premises that the two ends need not share.
+    They apply if the premises, which are `given`, hold at that other end.
     """
     more = []
     for row, puncture, _ in found:
-        atoms = [row, *row.when, *given]
+        atoms = [row, *row.when, *(a for a in given if seam.name in a.expr.variables)]
         low, high = (
             [simplified(e) for e in substitute([a.expr for a in atoms], {seam.name: end})]
             for end in (seam.lo, seam.hi)
         )
-        for (expr, *conditions), end in ((low, seam.hi), (high, seam.lo)) if low != high else ():
+        for (expr, *conditions), end in ((high, seam.lo), (low, seam.hi)) if low != high else ():
             label = f"{seam.name} passes from {show(end)} to the other end"
             when = [
-                Atom(e, "==" if a.relation == "==" else "<=", a.label)
+                Atom(e, "==" if a.relation == "==" else "<=", a.label * (a in row.when))
                 for a, e in zip(atoms[1:], conditions, strict=True)
             ]
             other = replace(row, expr=expr, when=(Atom(var(seam.name) - end, "==", label), *when))

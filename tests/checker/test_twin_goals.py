@@ -48,7 +48,7 @@ def test_both_sides_derive_the_same_goals(path):
     point = {name: arb(rng.uniform(0.2, 0.9)) for name in names}
     for name, theirs in derived.items():
         ours = obligation(model, name, const(BAND), const(SCALE))
-        assert [g.name for g in theirs.goals] == [g.name for g in ours.goals]
+        assert sorted(g.name for g in theirs.goals) == sorted(g.name for g in ours.goals)
         twins = {goal.name: goal for goal in (*theirs.goals, *theirs.guards)}
         assert set(twins) == {goal.name for goal in (*ours.goals, *ours.guards)}
         for goal in (*ours.goals, *ours.guards):

@@ -44,7 +44,7 @@ def sides(request, tmp_path_factory):
     g.save(folder / "n.onnx", NETWORKS[request.param](g))
     model = load(folder, SPEC)._model
     system = System(model.spec, {})
-    ours, theirs = [model.barrier.value.expr], [system.barriers[0][0].expr]
+    ours, theirs = [model.barrier.value.expr - 1], [system.barriers[0].term.expr]
     for _ in range(2):
         ours.append(lie_derivative(ours[-1], dict(zip("xy", model.dynamics, strict=True))))
         theirs.append(

@@ -1,10 +1,14 @@
-"""What a spec declares, and an order in which its definitions can be worked out."""
+"""What a spec declares, and an order in which its definitions can be worked out.
+
+The checker trusts this.
+"""
 
 from collections.abc import Collection, Iterator
 from graphlib import CycleError, TopologicalSorter
 
 from clbf.grammar import suggestions
-from clbf.grammar.diagnostics import MAX_ERRORS, Diagnostic, did_you_mean
+from clbf.grammar.diagnostics import MAX_ERRORS, Diagnostic, SpecError, did_you_mean, in_order
+from clbf.grammar.rules import breaches
 from clbf.grammar.syntax import CORE_FUNCTIONS, DISTURBANCE_KINDS, INPUT_KINDS, Node, Spec
 
 _DECLARATIONS = ("state", *INPUT_KINDS, *DISTURBANCE_KINDS)
@@ -21,9 +25,12 @@ class Names:
         self.states: dict[str, Node] = {}
         self.inputs: dict[str, Node] = {}
         self.disturbances: dict[str, Node] = {}
+        """The statement of each."""
         self.lets: dict[str, Node] = {}
         self.dynamics: dict[str, Node] = {}
         self.equilibria = spec.of_kind("equilibrium")
+        self.at_rest: set[str] = set()
+        """The states and inputs to which those give a value."""
         self._disturbance_sets = spec.of_kind(*DISTURBANCE_KINDS)
         self.ambiguous: set[str] = set()
         """The names that are declared twice."""
@@ -40,7 +47,18 @@ class Names:
                 self._report(node, f"the state `{state}` has no dynamics", f"add `{state}' = ...`")
         self.is_sound = not (self.problems or excused)
         """Whether the states and inputs are surely those that were meant."""
+        for binding in (binding for line in self.equilibria for binding in line.children):
+            self._add_coordinate(binding.children[0])
         self._check_uses(spec)
+
+    def _add_coordinate(self, name: Node) -> None:
+        if name.text in self.at_rest:
+            self._report(name, f"the equilibrium names `{name.text}` twice")
+        elif name.text in (known := [*self.states, *self.inputs]):
+            self.at_rest.add(name.text)
+        elif self.is_sound:
+            message = f"`{name.text}` is neither a state nor an input"
+            self._report(name, message, did_you_mean(name.text, known))
 
     def _report(self, node: Node, message: str, hint: str = "") -> None:
         self.problems.append(Diagnostic(node.span, message, hint))
@@ -58,7 +76,7 @@ class Names:
         elif statement.kind == "let":
             self.lets[name.text] = statement
         elif statement.kind in DISTURBANCE_KINDS:
-            self.disturbances[name.text] = name
+            self.disturbances[name.text] = statement
         else:
             (self.states if statement.kind == "state" else self.inputs)[name.text] = name
 
@@ -124,11 +142,23 @@ class Names:
     def _uses(self, statement: Node) -> list[Node]:
         nodes = list(_expression_nodes(statement))
         calls = {node.text for node in nodes if node.kind == "call"}
+        used = [node.text for node in nodes if node.kind == "name"]
+        # A bound that holds a disturbance is no constant, and is told so.
+        sets = {} if statement.kind in DISTURBANCE_KINDS else self.disturbances
         return [
-            *(self.lets[n.text] for n in nodes if n.kind == "name" and n.text in self.lets),
+            *(table[name] for table in (self.lets, sets) for name in used if name in table),
             *(self.dynamics.values() if calls & {"dot", "lqr"} else ()),
             *(self.equilibria + self._disturbance_sets if "lqr" in calls else ()),
         ]
+
+
+def checked_names(core: Spec) -> tuple[Names, list[Node]]:
+    """With the order of the definitions. Raises `SpecError` for a faulty name or statement."""
+    names = Names(core)
+    order = names.definition_order()
+    if problems := [*names.problems, *(problem for _, problem in breaches(core))]:
+        raise SpecError(in_order(problems))
+    return names, order
 
 
 def _expression_nodes(statement: Node) -> Iterator[Node]:
