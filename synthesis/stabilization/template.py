@@ -19,8 +19,14 @@ from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats
 from clbf.synthesis.stabilization.plant import Plant
 
 FIXED = -1
+_MOST_MONOMIALS = 70
 _UNDEFINED = 1e30
 """Stands for a function where it has no value, which puts the point outside C."""
+
+
+def has_mixed_terms(states: int, degree: int) -> bool:
+    """If not, the monomials of that degree are too many, and only the states' own powers serve."""
+    return math.comb(states + degree, degree) <= _MOST_MONOMIALS
 
 
 class Form(Enum):
@@ -41,9 +47,11 @@ class FunctionBasis:
         model = plant.model
         self.plant, self.degree = plant, degree
         axes = range(len(model.states))
-        self.monomials = [
-            powers for k in range(degree + 1) for powers in combinations_with_replacement(axes, k)
-        ]
+        self.monomials: list[tuple[int, ...]] = []
+        for k in range(degree + 1):
+            mixed = k <= 2 or has_mixed_terms(len(axes), k + k % 2)
+            powers = combinations_with_replacement(axes, k)
+            self.monomials += powers if mixed else [(axis,) * k for axis in axes]
         rest = zip(model.states, model.equilibrium.state, strict=True)
         offsets = [var(name) - value for name, value in rest]
         functions = [math.prod((offsets[i] for i in m), start=ONE) for m in self.monomials]

@@ -1,6 +1,5 @@
 """Ways to give a design more freedom. Each gives None where it has nothing to add."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +7,9 @@ import numpy as np
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.synthesis.stabilization.falsifier import COMPAT
 from clbf.synthesis.stabilization.sqp import Iterate
-from clbf.synthesis.stabilization.template import Form, FunctionBasis, Template
+from clbf.synthesis.stabilization.template import Form, FunctionBasis, Template, has_mixed_terms
 
 _MOST_CUTS = 12
-_MOST_MONOMIALS = 70
 _HIGHEST_DEGREE = 6
 _THINNEST = 2e-4
 _TILT = 0.2
@@ -106,11 +104,12 @@ def higher_degree(iterate: Iterate) -> Iterate | None:
     """Two more degrees for V, and for the term of our own that bounds the most of C."""
     template = iterate.template
     plant, degree = template.basis.plant, template.basis.degree + 2
-    if degree > _HIGHEST_DEGREE or math.comb(len(plant.a) + degree, degree) > _MOST_MONOMIALS:
+    mixed = has_mixed_terms(len(plant.a), degree)
+    if degree > _HIGHEST_DEGREE or not (mixed or template.form is Form.POLYNOMIAL):
         return None
     shares = template.at(iterate.region.points).shares.mean(1)
     template = template.over(basis := FunctionBasis(plant, degree))
-    if not plant.model.lyapunov:
+    if mixed and not plant.model.lyapunov:
         rows = [0, -1] if template.form is Form.LEVEL else [-1]
         template = template.freed(basis.of_degree(2, degree), rows)
     if template.free_cuts or template.form is Form.POLYNOMIAL:
