@@ -17,8 +17,9 @@ from clbf.backends.native.input_set import (
 )
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.ir.sets import Ball, Interval, Polyhedron
+from clbf.compiler.symbolic.ball_arithmetic import sign
 from clbf.compiler.symbolic.calculus import affine_parts, jacobian
-from clbf.compiler.symbolic.expr import ZERO, Expr, substitute
+from clbf.compiler.symbolic.expr import ONE, PI, ZERO, Expr, substitute
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 from clbf.control.float_sets import split_affine
 from clbf.control.numeric_model import NumericModel
@@ -189,6 +190,12 @@ class AffineModel(NumericModel):
             for axis in np.eye(count)[:, :, None] if count > 1 else ():
                 u = descend(u, lambda slope, e=axis: -np.sign(slope) * e * self.reach)
         return u, size * (slopes[:, 0] + (slopes[:, 1:] * u).sum(1))
+
+
+def turn_rate(interval: Interval) -> Expr:
+    """The angle for each unit of a periodic state."""
+    width = interval.hi - interval.lo
+    return ONE if sign(width - 2 * PI) == 0 else 2 * PI / width
 
 
 def disturbance_centre(model: Model) -> dict[str, Expr]:

@@ -19,7 +19,9 @@ from clbf.synthesis.volume import Volume, measure
 _ORDER = ("initial", "contained", "compat", "cbf", "rate", "clf", "positive", "sampled", "scale")
 """The cheap obligations first, then those that fail most often."""
 _PATIENCE, _BUDGET = 1.5, 2.0
-"""Growth ends when failed proofs, or all proofs, have taken so many times the boxes of one."""
+"""Growth ends when failed proofs, or all proofs, have taken so many times the usual boxes of one."""
+_LARGEST = 6.0
+"""A first result, or a far larger one, may take so many times those boxes."""
 _POINTS = 2**13
 
 
@@ -97,10 +99,11 @@ class CegisLoop:
     def _allowance(self, candidate: Candidate, supersedes: bool) -> float:
         """A small gain is not worth a much larger proof, which every later check would pay for."""
         if not self.best:
-            return self._boxes
+            return self._boxes * _LARGEST
         gain = candidate.volume.value / self.best.volume.value - 1
-        earned = max(self._cost * (1.3 + supersedes + 50 * gain), self._boxes * max(2 * gain, 0.1))
-        return min(earned, self._boxes * (1 + supersedes / 2))
+        earned = max(self._cost * (1.3 + supersedes + 50 * gain), self._boxes * max(4 * gain, 0.1))
+        usual = max(self._boxes * (1 + supersedes / 2), 1.1 * self._cost)
+        return min(earned, max(usual, self._boxes * min(8 * gain, _LARGEST)))
 
     def prove(self, candidate: Candidate, step: str, supersedes: bool = False) -> bool:
         """Whether it is verified, and so the new best."""

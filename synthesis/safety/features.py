@@ -5,7 +5,6 @@ braking distance. φ is a polynomial in c's derivatives along the drift, as in a
 or in the states that bear on c. A periodic state stands in it by its cosine and sine.
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
@@ -14,9 +13,9 @@ import numpy as np
 
 from clbf.compiler.ir.sets import Interval
 from clbf.compiler.symbolic.calculus import affine_parts, gradient, lie_derivative
-from clbf.compiler.symbolic.expr import PI, ZERO, Expr, call, const, factored, substitute, var
+from clbf.compiler.symbolic.expr import ZERO, Expr, call, const, factored, substitute, var
 from clbf.compiler.symbolic.float_evaluation import Evaluator, floats
-from clbf.synthesis.affine_model import AffineModel, disturbance_centre
+from clbf.synthesis.affine_model import AffineModel, disturbance_centre, turn_rate
 from clbf.synthesis.constraints import Constraint
 from clbf.synthesis.safety.template import Monomial, Polynomial
 from clbf.synthesis.spec_writer import is_writable, rounded
@@ -54,7 +53,7 @@ class Features:
     def _add_state(self, axis: int, interval: Interval) -> list[int]:
         x, width = var(interval.name), self._plant.widths[axis]
         if interval.name in self._plant.model.periodic:
-            angle = x if math.isclose(width, math.pi) else 2 * PI * x / (interval.hi - interval.lo)
+            angle = turn_rate(interval) * x
             cosine, sine = (
                 self._add(call(f, angle), f"{f}_{interval.name}") for f in ("cos", "sin")
             )

@@ -17,7 +17,7 @@ _SLANTED = 0.2
 
 def bounding_ellipsoid(basis: FunctionBasis, outline: Floats) -> Floats | None:
     """The term's coefficients. None where the states serve as axes, as they do in a plane."""
-    if len(outline) < 3:
+    if len(outline) < 3 or basis.plant.periodic:
         return None
     if not 0 < np.linalg.det(np.corrcoef(outline)) < (_SLANTED if len(outline) == 3 else np.inf):
         return None

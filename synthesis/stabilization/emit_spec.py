@@ -85,7 +85,17 @@ class _Writer(SpecWriter):
             constraint = basis.plant.constraints[column - len(basis.monomials)]
             return self.named(constraint.text(self), "excess")
         powers = Counter(basis.monomials[column]).items()
-        return "*".join(self._offset(axis) + f"^{power}" * (power > 1) for axis, power in powers)
+        factors = (factor for axis, power in powers for factor in self._factors(axis, power))
+        return "*".join(name + f"^{power}" * (power > 1) for name, power in factors if power)
+
+    def _factors(self, axis: int, power: int) -> list[tuple[str, int]]:
+        plant, state = self._basis.plant, self._model.states[axis]
+        if axis not in plant.periodic:
+            return [(self._offset(axis), power)]
+        parts = ((1, f"sin_{state}", power % 2), (2, f"chord2_{state}", power // 2))
+        return [
+            (self.named(self.spelled(plant.offset(axis, k)), wish), n) for k, wish, n in parts if n
+        ]
 
     def _offset(self, axis: int) -> str:
         state, rest = self._model.states[axis], self._model.equilibrium.state[axis]

@@ -17,6 +17,9 @@ _BAND, _WIDE = 0.1, 0.3
 """The band that is fitted for: this share of the depth at the equilibrium, up to this width."""
 _THICKER, _FLATTER = 3, 15
 """Factors on the margin and the steepness penalty of a softmax whose proof must be kept small."""
+_SOFTMAX_STATES = 4
+_RETREATS, _LEAP = 3, 0.3
+"""A design that gains this share gets so many tries at a proof that fits the allowance."""
 _STEPS, _HELD_STEPS = 120, 16
 _ROUNDS, _TURNS = 6, 3
 """The moves take turns for so many rounds, and each may fail so often."""
@@ -62,8 +65,21 @@ class Growth:
         iterates = _softmaxes(level.iterate)
         candidate = next(filter(None, (self._improve(None, d, "softmax") for d in iterates)), None)
         if candidate is not self._cegis.best:
-            quadric = _recast(level.iterate, level.iterate.template.untied(), _WIDE)
-            candidate = self._improve(level, quadric, "quadric barrier") or candidate
+            many = len(level.frame) > _SOFTMAX_STATES
+            quadric = _recast(
+                level.iterate, level.iterate.template.untied(), _BAND if many else _WIDE
+            )
+            if many:
+                quadric = template_refinements.with_margin(quadric, 2)
+            candidate = (
+                self._improve(None if many else level, quadric, "quadric barrier") or candidate
+            )
+            if (
+                many
+                and candidate
+                and (quartic := template_refinements.higher_degree(candidate.iterate))
+            ):
+                candidate = self._improve(candidate, quartic, "higher degree") or candidate
         return candidate or level
 
     def _take_turns(self, candidate: Proposal) -> Proposal:
@@ -99,7 +115,16 @@ class Growth:
         )
         if candidate and iterate.shortfall < 0.9 * candidate.iterate.shortfall:
             least = 0.0
-        return self._repairs.submit(iterate, step, least)
+        best = self._cegis.best
+        for _ in range(_RETREATS):
+            proposal = self._repairs.submit(iterate, step, least)
+            worth = best and iterate.region.volume > (1 + _LEAP) * best.volume.value
+            if proposal or self._cegis.last_result or not worth:
+                break
+            # The proof was too large. A thicker margin gives up some of the gain for a smaller one.
+            thicker = fitter.revise(template_refinements.with_margin(iterate, 2))
+            iterate = fitter.grow(thicker, _STEPS // 2, least_gain)
+        return proposal
 
 
 def pruned(fitter: Fitter, iterate: Iterate) -> Iterate:
@@ -121,10 +146,10 @@ def _softmaxes(level: Iterate) -> Iterator[Iterate]:
     """A sharp one, then a blunt one.
 
     A proof grows about as the barrier's steepness to the power of the boundary's dimension, so
-    beyond three states only the blunt one is worth a try.
+    with four states only the blunt one is worth a try, and with more a polynomial does better.
     """
     plant = level.template.basis.plant
-    if not plant.smooth or (plant.band or 0) >= 0.6 * plant.depth:
+    if not plant.smooth or len(plant.a) > _SOFTMAX_STATES or (plant.band or 0) >= 0.6 * plant.depth:
         return
     template = level.template.softened(
         (2 + np.log(len(plant.constraints))) / plant.depth, plant.depth

@@ -6,10 +6,11 @@ from numpy.typing import NDArray
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient, jacobian
-from clbf.compiler.symbolic.expr import substitute
+from clbf.compiler.symbolic.expr import Expr, call, substitute, var
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats, floats
 from clbf.synthesis import constraints
-from clbf.synthesis.affine_model import AffineModel
+from clbf.synthesis.affine_model import AffineModel, turn_rate
+from clbf.synthesis.spec_writer import short
 
 _REACH = 1e3
 """How far an unbounded input goes, in units of what moves the state as fast as the drift does."""
@@ -22,7 +23,8 @@ class Plant(AffineModel):
         self.origin = self.equilibrium[:, None]
         self.implied = [*constraints.stated(model), *constraints.faces(model, walled)]
         """What every softmax joins."""
-        open_ends = constraints.faces(model, [x for x in states if x not in walled])
+        open_ends = constraints.faces(model, sorted(model.assumed))
+        open_ends += map(self._short_of_seam, self.periodic)
         self.constraints = [*self.implied, *constraints.avoidances(model), *open_ends]
         """Those, and the ones for which it needs a `cut`."""
         exprs = [constraint.expr for constraint in self.constraints]
@@ -60,6 +62,27 @@ class Plant(AffineModel):
         self.reach = float(reaches[np.isinf(self.controls.scale[:, 0])].max(initial=0)) or 1.0
         self.is_plain = not (self.scenarios.size or self.period or model.input_set.moves)
         """Whether each condition has one row for V and one for h, at one state."""
+
+    def offset(self, axis: int, power: int) -> Expr:
+        """A power of a state's offset δ from the equilibrium.
+
+        Where the state is periodic, sin δ stands for δ and 2 - 2·cos δ for δ², so that the ends join.
+        """
+        interval = self.model.domain[axis]
+        offset = var(interval.name) - self.model.equilibrium.state[axis]
+        if axis not in self.periodic:
+            return offset**power
+        turn = turn_rate(interval)
+        square = (2 - 2 * call("cos", turn * offset)) / turn**2
+        return (call("sin", turn * offset) / turn) ** (power % 2) * square ** (power // 2)
+
+    def _short_of_seam(self, axis: int) -> constraints.Constraint:
+        """C is seen along rays from the equilibrium, which end there."""
+        square = self.offset(axis, 2)
+        ends = Evaluator([square], [self.model.states[axis]])(
+            [[self.lower[axis], self.upper[axis]]]
+        )
+        return constraints.Constraint(square - short(0.9 * ends.min()), "the seam")
 
     @property
     def speed(self) -> float:

@@ -7,6 +7,7 @@ from clbf.synthesis.cegis import Candidate, CegisLoop
 from clbf.synthesis.stabilization.emit_spec import completed
 from clbf.synthesis.stabilization.falsifier import CLF, COMPAT, CONTAINED, POSITIVE, RATE
 from clbf.synthesis.stabilization.sqp import Fitter, Iterate
+from clbf.synthesis.stabilization.template_refinements import with_margin
 
 _KINDS = dict.fromkeys(("cbf", "compat", "sampled"), COMPAT)
 _KINDS |= {"contained": CONTAINED, "positive": POSITIVE, "clf": CLF, "rate": RATE}
@@ -57,7 +58,6 @@ class Repairs:
                 break
             if cegis.verifier.obligation == "sampled":
                 # The prover's bound on a held input is cruder than the falsifier's estimate.
-                margins = replace(feasible.margins, margin=feasible.margins.margin * _THICKER)
-                feasible = replace(feasible, margins=margins)
+                feasible = with_margin(feasible, _THICKER)
             iterate = self._fitter.revise(feasible, effort=2)
         return None

@@ -5,6 +5,7 @@ H = log Σ exp(t_k), the set C is H ≤ 0.
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clbf.compiler.symbolic.calculus import gradient
-from clbf.compiler.symbolic.expr import ONE, ZERO, var
+from clbf.compiler.symbolic.expr import ONE, ZERO
 from clbf.compiler.symbolic.float_evaluation import Evaluator, Floats
 from clbf.synthesis.stabilization.plant import Plant
 
@@ -52,9 +53,10 @@ class FunctionBasis:
             mixed = k <= 2 or has_mixed_terms(len(axes), k + k % 2)
             powers = combinations_with_replacement(axes, k)
             self.monomials += powers if mixed else [(axis,) * k for axis in axes]
-        rest = zip(model.states, model.equilibrium.state, strict=True)
-        offsets = [var(name) - value for name, value in rest]
-        functions = [math.prod((offsets[i] for i in m), start=ONE) for m in self.monomials]
+        functions = [
+            math.prod((plant.offset(axis, k) for axis, k in Counter(m).items()), start=ONE)
+            for m in self.monomials
+        ]
         functions += [c.expr for c in plant.constraints] if plant.smooth else ()
         self.constraints = np.arange(len(self.monomials), len(functions))
         self.lyapunov, self.barrier = len(functions), len(functions) + 1

@@ -31,6 +31,12 @@ def thinner_margin(iterate: Iterate) -> Iterate | None:
     return replace(iterate, margins=thinner) if thinner.margin > _THINNEST else None
 
 
+def with_margin(iterate: Iterate, factor: float) -> Iterate:
+    return replace(
+        iterate, margins=replace(iterate.margins, margin=iterate.margins.margin * factor)
+    )
+
+
 def with_gentle_walls(template: Template) -> Template:
     """A softmax, with a cut of little weight just inside each flat constraint that lies far off.
 
