@@ -19,9 +19,9 @@ from clbf.synthesis.volume import Volume, measure
 _ORDER = ("initial", "contained", "compat", "cbf", "rate", "clf", "positive", "sampled", "scale")
 """The cheap obligations first, then those that fail most often."""
 _PATIENCE, _BUDGET = 1.5, 2.0
-"""Growth ends when failed proofs, or all proofs, have taken so many times the usual boxes of one."""
+"""Growth ends when failed proofs, or all proofs, have taken so many times the usual allowance."""
 _LARGEST = 6.0
-"""A first result, or a far larger one, may take so many times those boxes."""
+"""A first result, or a far larger one, may take so many times that."""
 _POINTS = 2**13
 
 

@@ -66,7 +66,7 @@ class Plant(AffineModel):
     def offset(self, axis: int, power: int) -> Expr:
         """A power of a state's offset δ from the equilibrium.
 
-        Where the state is periodic, sin δ stands for δ and 2 - 2·cos δ for δ², so that the ends join.
+        Where the state is periodic, sin δ stands for δ and 2 - 2·cos δ for δ²: the ends join.
         """
         interval = self.model.domain[axis]
         offset = var(interval.name) - self.model.equilibrium.state[axis]
