@@ -45,7 +45,9 @@ def follows(goal: Goal, row: Atom) -> bool:
 
 
 def _is_empty(goal: Goal) -> bool:
-    return any(_follows(goal, -p, not strict) for p, strict in _facts(goal))
+    """A premise that the domain rules out would narrow a range to nothing, so first without any."""
+    known = (replace(goal, premises=[]), goal)
+    return any(_follows(g, -p, not strict) for g in known for p, strict in _facts(goal))
 
 
 def _facts(goal: Goal) -> list[tuple[Expr, bool]]:
