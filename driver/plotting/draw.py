@@ -75,5 +75,5 @@ def _over_time(figure: Any, scene: Scene, series: list[Series], columns: int) ->
             axes.xaxis.get_offset_text().set_visible(False)
     figure.align_ylabels()
     if caption := (scene.runs.caption + omissions(scene)).removeprefix("; "):
-        figure.suptitle(caption, fontsize=9, wrap=True)
+        figure.suptitle(caption.replace(", ", "\n", columns == 1), fontsize=9)
     return legend

@@ -217,6 +217,9 @@ class StatePlane:
                 start = {"marker": "o", "markevery": [0], "markersize": 4, "markerfacecolor": "w"}
                 line = self._path(run.states, color=color, linewidth=1.2, zorder=3, **start)
                 self.legend.setdefault(f"{'projected ' * self._projects}runs, from ○", line)
+                if runs.filtered:
+                    end = self._coordinates(run.states[-1])
+                    self._axes.plot(*end, ".", color=color, markersize=8, zorder=3.5)
                 self._events(run)
 
     def _events(self, run: Run) -> None:
