@@ -25,6 +25,9 @@ def axes_of(model: Model, planes: Sequence[Sequence[str]]) -> list[tuple[int, ..
     count = len(model.states)
     if planes:
         return [tuple(index(model.states, name) for name in pair) for pair in planes]
+    straight = tuple(i for i, name in enumerate(model.states) if name not in model.periodic)
+    if len(straight) == 2 and are_positions(model, *straight):  # A vehicle and its heading.
+        return [straight]
     if count <= 3:
         return list(combinations(range(count), min(count, 2)))
     pairs = list(combinations(range(count), 2))

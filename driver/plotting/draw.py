@@ -69,7 +69,7 @@ def _over_time(figure: Any, scene: Scene, series: list[Series], columns: int) ->
         axes = figure.add_subplot(rows, columns, i + 1)
         legend |= draw_series(axes, scene, one)
         if i >= (rows - 1) * columns:
-            axes.set_xlabel("time")
+            axes.set_xlabel("time" if axes.get_xscale() == "linear" else "time (log scale)")
         elif columns == 1:
             axes.tick_params(labelbottom=False)
             axes.xaxis.get_offset_text().set_visible(False)

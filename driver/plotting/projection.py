@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.control.numeric_model import NumericModel
@@ -24,8 +25,6 @@ def least_behind(
     So each point that is drawn as part of {field <= 0} has a state of that set behind it. The
     search starts from `samples`, follows their shape, and passes what it finds to the next points.
     """
-    from scipy.spatial import KDTree  # Slow to import, and two states do without.
-
     states, shown = plane.grid(POINTS), list(plane.axes)
     hidden = np.delete(np.arange(len(plant.lower)), shown)
     best, least = states[..., hidden], np.full(states.shape[:-1], np.inf)

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.integrate import RK23
 
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.control.disturbing import Disturbance
+from clbf.control.events import assumptions
 from clbf.control.hostile import WORST
 from clbf.control.numeric_model import NumericModel, largest
 from clbf.control.runtime.feedback import vectors
@@ -18,6 +20,8 @@ RUNS = 6
 MAX_STEPS = 3000
 """Of a run that has no set duration."""
 _MAX_ALONE = 500
+_STIFF = 300
+_CROSSINGS, _SLOWEST = 10, 1e5
 _PATIENCE, _PROGRESS = 20, 0.9
 """After this many crossings of C, W has to fall by this factor whenever the time doubles."""
 _ARRIVED = 0.005
@@ -46,6 +50,17 @@ class Runs:
             for run in self.done
         )
         return min(end, 1.3 * max(float(times.max(initial=0.0)) for times in moving)) or end
+
+    def fast_time(self) -> float | None:
+        """The time in which the fastest state moves, if a linear axis would not show that."""
+        ranges = np.ptp(np.concatenate([run.states for run in self.done]), axis=0)
+        moved = (
+            run.time[(np.abs(run.states - run.states[0]) > ranges / 4).any(axis=1)]
+            for run in self.done
+        )
+        first = min(float(times.min(initial=np.inf)) for times in moved)
+        is_fast = 0 < first < self.visible_time() / _STIFF and not self.whole
+        return 10 ** np.floor(np.log10(first)) if is_fast else None
 
 
 def default_nominal(controller: Controller) -> str | None:
@@ -98,12 +113,14 @@ def simulate(
     progress: Callable[[str], None] = lambda text: None,
 ) -> Runs:
     design, wish = controller._design, controller._nominal(nominal)
+    steers, scale = wish is None and bool(design.model.lyapunov), time_scale(design, wish)
+    horizon = duration or (None if steers else _horizon(controller, wish, scale))
     done = []
     for number, start in enumerate(starts, 1):
         progress(f"run {number} of {len(starts)}")
-        stop = None if duration else _Enough(controller, steers=wish is None)
+        stop = None if duration else _Enough(controller, steers)
         options = period, disturbance, seed + number, stop
-        done.append(controller._simulate(start, duration, wish, *options))
+        done.append(controller._simulate(start, horizon, wish, *options))
     parts = [
         f"the {'hostile' if nominal == WORST else 'nominal'} input through the filter"
         if wish
@@ -115,23 +132,35 @@ def simulate(
         parts.append(f"inputs held for {done[0].period:.3g}")
     if design.model.disturbances.names:
         parts.append(f"{disturbance if isinstance(disturbance, str) else 'given'} disturbance")
-    scale = time_scale(design, wish)
     alone = [_unfiltered(design.plant, wish, run, scale) for run in done] if wish else []
     return Runs(done, ", ".join(parts), wish is not None, alone, bool(duration))
 
 
+@np.errstate(all="ignore")
+def _horizon(controller: Controller, nominal: Nominal | None, scale: float) -> float:
+    """For a run with no goal: long enough for the slowest state that moves at all to cross C."""
+    plant, states = controller._design.plant, controller._design.states[:32]
+    inputs = [controller.filter(x, nominal(0.0, x)) if nominal else controller(x) for x in states]
+    speeds = np.abs(plant.velocity(states, np.array(inputs))).mean(axis=0)
+    crossings = np.ptp(states, axis=0) / speeds
+    slowest = crossings[crossings < _SLOWEST * scale].max(initial=0.0)
+    return float(f"{max(_CROSSINGS * scale, 2 * slowest):.2g}")
+
+
 class _Enough:
-    """Ends a run of the feedback once it has arrived or gets nowhere, and any at `MAX_STEPS`."""
+    """Ends a run at `MAX_STEPS` or past an assumption, or once it has arrived or gets nowhere."""
 
     def __init__(self, controller: Controller, steers: bool) -> None:
         self._controller, design = controller, controller._design
-        self._steers = steers and bool(design.model.lyapunov)
+        self._steers, self._assumptions = steers, assumptions(design.plant, design.states)
         self._near = _ARRIVED / 2 * np.ptp(design.states, axis=0)
         self._due, self._value = _PATIENCE * controller.time_scale, np.inf
 
     def __call__(self, steps: int, t: float, x: Floats) -> bool:
-        if steps >= MAX_STEPS or not self._steers:
-            return steps >= MAX_STEPS
+        if steps >= MAX_STEPS or self._assumptions.fail(x):
+            return True
+        if not self._steers:
+            return False
         if t >= self._due:
             before, self._value, self._due = self._value, self._controller.value(x), 2 * t
             if not self._value < _PROGRESS * before:
@@ -140,19 +169,26 @@ class _Enough:
         return not plant.model.target and bool((np.abs(x - plant.equilibrium) <= self._near).all())
 
 
+@np.errstate(all="ignore")
 def _unfiltered(plant: NumericModel, nominal: Nominal, run: Run, scale: float) -> Floats:
-    """By the midpoint rule, with the run's own disturbance, for as long as it gets worse."""
-    step, path = min(run.time[-1] / 100, scale / 50), [run.states[0]]
-    worst, outside = -np.inf, 0
-    for t in step * np.arange(min(run.time[-1] / step, _MAX_ALONE)) if step else ():
-        x = path[-1]
-        wish = vectors(nominal(t, x), len(plant.inputs.rest), "the nominal input").ravel().tolist()
-        u = np.array(plant.inputs.nearest(wish, 0.0, wish))
+    """With the run's own disturbance, for as long as it gets worse, and at most two crossings."""
+
+    def velocity(t: float, x: Floats) -> Floats:
+        given = nominal(t, plant.wrap(x))
+        wish = vectors(given, len(plant.inputs.rest), "the nominal input").ravel().tolist()
         d = run.disturbances[np.searchsorted(run.time, t, side="right") - 1]
-        middle = x + step / 2 * plant.velocity(x, u, d)
-        path.append(x := plant.wrap(x + step * plant.velocity(middle, u, d)))
+        return np.nan_to_num(plant.velocity(x, np.array(plant.inputs.nearest(wish, 0.0, wish)), d))
+
+    tolerances = {"rtol": 1e-4, "atol": 1e-5 * (plant.upper - plant.lower)}
+    solver = RK23(velocity, 0.0, run.states[0], run.time[-1], max_step=scale / 40, **tolerances)
+    path, worst, last_inside = [run.states[0]], -np.inf, 0.0
+    while solver.status == "running" and len(path) < _MAX_ALONE:
+        solver.step()
+        path.append(x := plant.wrap(solver.y))
         h = float(plant.h(x))
-        has_turned, worst, outside = worst > max(h, 1), max(worst, h), outside + (h > 1)
-        if has_turned or outside > 50 or not ((plant.lower <= x) & (x <= plant.upper)).all():
+        last_inside = solver.t if h <= 1 else last_inside
+        is_gone = (x < plant.lower).any() or (x > plant.upper).any()
+        if is_gone or worst > max(h, 1) or solver.t > last_inside + 2 * scale:
             break
+        worst = max(worst, h)
     return np.array(path)

@@ -10,6 +10,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import binary_erosion
 
 from clbf.backends.evidence import EQUILIBRIUM, EXCLUDED, WITNESSED, TreeProof
 from clbf.compiler.symbolic.expr import Expr
@@ -110,8 +111,9 @@ class StatePlane:
     def _certified_set(self, design: ControllerDesign) -> None:
         plant, model = self._plant, self._model
         assert model.barrier
-        # In a projection, a state that breaks an assumption must not pass for one of C.
-        assumed = [excess(model.assumptions)] if model.assumptions and self._projects else []
+        # A state that breaks an assumption must not pass for one of C. An equation leaves no area.
+        bounds = [c for c in model.assumptions if c.relation != "==" and not self._is_line]
+        assumed = [excess(bounds)] if bounds else []
         levels = plant.function(largest([largest(plant.heights) - 1, *assumed]))
         h = 1 + self._least(lambda x: levels(x)[..., 0], model.barrier.value.expr, *assumed)
         self._region(h - 1, "projection of C" if self._projects else "C: h ≤ 1", style.INSIDE)
@@ -127,7 +129,8 @@ class StatePlane:
                 (self.legend[label],) = self._axes.plot(x[0], values[0], dashes, color=color)
             self._axes.set_ylim(min(0.0, h[np.isfinite(h)].min(initial=0.0)) - 0.05, 1.5)
         elif not (self._projects or self._scene.runs.filtered):
-            self._level_sets(design.feedback.value(self._states))
+            is_covered = plant.function(plant.assumption)(self._states)[..., 0] <= 0
+            self._level_sets(np.where(is_covered, design.feedback.value(self._states), np.inf))
 
     def _level_sets(self, w: Floats) -> None:
         quantiles = np.quantile(w[w <= 1], _SHARES).tolist() if (w <= 1).any() else []
@@ -141,6 +144,7 @@ class StatePlane:
         x, y = self._mesh(field)
         rows, columns = np.indices(field.shape) / len(field)
         free = np.minimum(np.minimum(rows, 1 - rows), np.minimum(columns, 1 - columns)) > 0.04
+        free &= binary_erosion(field <= 1, iterations=len(field) // 35)
         places = []
         with np.errstate(all="ignore"):
             slope = np.hypot(*np.gradient(field))
@@ -161,8 +165,9 @@ class StatePlane:
             self._region(-self._field(largest(terms)), "unsafe", style.UNSAFE)
         prefix = "projection of the " * self._projects
         for region in model.initial:
-            term = excess(region.comparisons)
-            self._region(self._field(term), f"{prefix}initial set", style.INITIAL)
+            field = self._field(excess(region.comparisons))
+            if not (self._projects and (field <= 0).all()):
+                self._region(field, f"{prefix}initial set", style.INITIAL)
         if model.target:
             self._region(self._field(model.target.term.expr), f"{prefix}target", style.TARGET)
 

@@ -99,6 +99,8 @@ def draw_series(axes: Axes, scene: Scene, series: Series) -> dict[str, Any]:
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.ticklabel_format(scilimits=(-3, 4), useOffset=False)
+    if fast := runs.fast_time():
+        axes.set_xscale("symlog", linthresh=fast, linscale=0.5)
     style.plain(axes.set_ylabel(style.short(series.name, 16)))
     return legend
 

@@ -128,6 +128,50 @@ def test_hostile_runs_reach_the_edge_of_c_and_leave_it_without_the_filter():
     assert texts(result("barrier_only").plot()) >= {"without the filter", runs.caption}
 
 
+def test_assumptions_and_the_initial_and_unsafe_sets_are_drawn():
+    text = """
+        state x, y in [-2, 2] assumed
+        x' = 1
+        y' = -y
+        assume x <= 1
+        initial -1 <= x <= 0 and -0.5 <= y <= 0.5
+        unsafe y >= 1.5 and x <= 0
+        barrier -1 <= y <= 1
+    """
+    figure = clbf.verify(clbf.loads(text)).plot()
+    plane = panel(figure, "x", "y")
+    areas = {"initial set": 1, "unsafe": 1, "an assumption fails": 4, "C: h ≤ 1": 6}
+    drawn = {label: area(region(plane, label).vertices) for label in areas}
+    assert drawn == pytest.approx(areas, rel=0.02)
+    assert plane.get_aspect() == 1
+    for line in run_lines(plane):
+        assert region(plane, "initial set").contains_point(line.get_xydata()[0])
+    marks = [line.get_xdata()[0] for line in plane.lines if line.get_marker() == "s"]
+    assert marks == pytest.approx([1] * RUNS, abs=1e-4)
+    assert texts(figure) >= {"h1", "h2", "end of an assumed range", "edge of one barrier"}
+
+
+def test_a_target_and_a_disturbance_are_drawn():
+    figure = result("gusty_pendulum").plot()
+    target = region(panel(figure, "angle", "speed"), "target")
+    assert target.contains_point((0, 0))
+    assert {abs(y) for y in panel(figure, None, "gust").lines[0].get_ydata()} == {0.05}
+
+
+def test_a_run_has_a_gap_at_a_seam():
+    text = "state x in [-2, 2]\nstate a in [0, 1] periodic\nx' = -x\na' = 1\nbarrier x^2 <= 1"
+    verified = clbf.verify(clbf.loads(text))
+    figure = verified.plot(runs=[verified.controller().simulate([1, 0.5], duration=2)])
+    for line in (*run_lines(panel(figure, "x", "a (periodic)")), panel(figure, None, "a").lines[0]):
+        assert np.isnan(line.get_ydata()).sum() == 2
+
+
+def test_time_is_on_a_log_scale_only_for_a_stiff_plant():
+    text = "state a, b in [-2, 2]\na' = -a\nb' = -{}*b\nbarrier a^2 + b^2 <= 1"
+    figures = [clbf.verify(clbf.loads(text.format(rate))).plot() for rate in (3, 3000)]
+    assert [figure.axes[-1].get_xscale() for figure in figures] == ["linear", "symlog"]
+
+
 def test_held_inputs_are_drawn_as_steps():
     run = controller("pendulum").simulate([3, 0], duration=0.2, period=0.02)
     figure = result("pendulum").plot(runs=[run])
