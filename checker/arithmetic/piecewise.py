@@ -24,7 +24,7 @@ class Atom(NamedTuple):
 Case = tuple[Atom, list[Expr]]
 
 
-def _selections(expr: Expr) -> set[tuple[str, Expr]]:
+def selections(expr: Expr) -> set[tuple[str, Expr]]:
     """The operation and the surface of each."""
     nodes: list[Expr] = []
     fold([expr], lambda node, _: nodes.append(node))
@@ -33,12 +33,12 @@ def _selections(expr: Expr) -> set[tuple[str, Expr]]:
 
 def cases(row: Atom, local: Sequence[Expr], known: list[Expr], closed: bool = True) -> list[Case]:
     """The row and `local` on each region into which the known surfaces cut it, up to a limit."""
-    present, size = {c for _, c in _selections(row.expr)}, len(local)
+    present, size = {c for _, c in selections(row.expr)}, len(local)
 
     def split(row: Atom, others: list[Expr]) -> Iterator[Case]:
-        whole = _selections(row.expr)
+        whole = selections(row.expr)
         for op, c in ((op, c) for c in others[size:] for op in ("piece", "switch")):
-            if (op, c) in whole and not _selections(c):
+            if (op, c) in whole and not selections(c):
                 sides = [_on_branch([row.expr, *others], op, c, k) for k in (_BELOW, _ON, _ABOVE)]
                 below, on, above = (side[: size + 1] for side in sides)
                 edge = "<=" if closed or op == "piece" else "<"
@@ -95,7 +95,7 @@ def joins_up(expr: Expr) -> bool:
 
         return fold([expr], rule)[0]
 
-    surfaces = {c for _, c in _selections(expr)}
+    surfaces = {c for _, c in selections(expr)}
     return all(_vanish([taking(c, k) - taking(c, _ON) for k in _SIDES], c) for c in surfaces)
 
 

@@ -1,6 +1,6 @@
 """The rule `tree`: each leaf of a cover gets the rule of its kind."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -27,6 +27,7 @@ _CAUSES = {
     "excluded": "no premise is shown to fail on all of the box",
     "admissible": "the input is not shown to lie in the input set",
     "witness": "the rows are not shown to be negative under this input",
+    "tube": "the held input is not shown to be admissible and to keep h below 1 for a period",
 }
 
 
@@ -44,7 +45,17 @@ def check(system: System, goal: Goal, tree: Tree) -> Iterator[Task]:
     if WITNESSED in nodes:
         _check_signs(goal, rows, tree)
         judges[WITNESSED] = Witnessed(goal, system.rest, tree.frame, free, rows, cell)
-    ranks, radii = np.cumsum(nodes == WITNESSED) - 1, np.zeros(len(goal.domain))
+    radii = yield from judge_leaves(system, goal, tree, judges)
+    if EQUILIBRIUM in nodes:
+        equilibrium.check(system, goal, free, tree, radii)
+
+
+def judge_leaves(
+    system: System, goal: Goal, tree: Tree, judges: Mapping[int, Leaves]
+) -> Generator[Task, None, Floats]:
+    """For the kinds that have a judge. Returns the radii of a box around the equilibrium's."""
+    nodes, radii = tree.nodes, np.zeros(len(goal.domain))
+    ranks = np.cumsum(nodes == WITNESSED) - 1
     origin = np.array([float(x) for x in enclose([system.rest[x] for x in goal.states])])
     place = partial(_place, goal.name, goal.states, origin, tree.frame)
     for ids, lo, hi in cover.leaves(tree):
@@ -56,8 +67,7 @@ def check(system: System, goal: Goal, tree: Tree) -> Iterator[Task]:
                 if kind == WITNESSED:
                     witness = tree.inputs[ranks[ids[part]]], tree.multipliers[ranks[ids[part]]]
                 yield partial(_judge, judge, place, ids[part], lo[part], hi[part], *witness)
-    if EQUILIBRIUM in nodes:
-        equilibrium.check(system, goal, free, tree, radii)
+    return radii
 
 
 def _check_signs(goal: Goal, rows: list[Atom], tree: Tree) -> None:
