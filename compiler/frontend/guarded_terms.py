@@ -97,7 +97,7 @@ def continuous(term: Term) -> Term:
         return term
     for guard in sorted(term.jumps, key=lambda guard: guard.place):
         if guard.operand is ZERO:
-            raise error(guard.span, guard.failure, "train it with tanh or softplus")
+            raise error(guard.span, guard.failure, "train it with smooth activations")
     return replace(term, guards=all_guards([term.guards, term.jumps]))
 
 

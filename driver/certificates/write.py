@@ -13,6 +13,7 @@ from clbf.backends.protocol import Verdict
 from clbf.certificates import read as file_format
 from clbf.certificates.read import KINDS
 from clbf.checker.certificate import Certificate, Evidence
+from clbf.compiler.ir.goal import GoalKind
 from clbf.compiler.obligations import obligation_names
 from clbf.errors import UsageError
 from clbf.results import Findings, ObligationResult, Part
@@ -53,8 +54,8 @@ def _grounds(obligation: ObligationResult) -> list[Part]:
     if obligation.verdict != Verdict.REFUTED:
         return list(obligation._parts) if obligation.verdict == Verdict.VERIFIED else []
     failed = next(part for part in obligation._parts if part.verdict == Verdict.REFUTED)
-    guards = [part for part in obligation._parts if part.goal.name.startswith("defined.")]
-    return [failed, *guards] if failed.goal.negated else [failed]
+    guards = [part for part in obligation._parts if part.goal.kind == GoalKind.DEFINED]
+    return [failed, *guards] if failed.goal.negated and failed not in guards else [failed]
 
 
 def _evidence(part: Part, result: Findings) -> Evidence:
