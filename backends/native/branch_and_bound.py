@@ -103,7 +103,7 @@ class BranchAndBound:
         stack = Boxes(np.arange(len(given), dtype=ID), given.lo, given.hi)
         tried, suspicion = 0, 0.5
         for sweep in range(1, _SWEEPS + 1):
-            ahead = tried + min(len(stack), self.batch)
+            ahead = tried + 2 * len(stack)
             with kernel.compiling(not first or kernel.pays(ahead, self._tape.floats_per_box)):
                 # One kernel needs no memory for the models of a whole batch.
                 size = min(8 * self.batch, _MAX_BATCH) if self._in_one_kernel() else self.batch

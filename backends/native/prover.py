@@ -183,7 +183,8 @@ class _Run:
             is_open = self._waiting or self._running
             if is_open and self._helper and (end := self._helper.after_piece(bool(self._obstacle))):
                 return end
-            while self._waiting and len(self._running) < 2 * request.executor.workers - 1:
+            # Pieces come back in order, so each worker needs a few to go on with meanwhile.
+            while self._waiting and len(self._running) < 4 * request.executor.workers - 3:
                 # A search that cannot end in a proof spreads out, to find a counterexample.
                 boxes = self._waiting.pop(0 if self._obstacle and chances % 2 else -1)
                 future = request.executor.submit(_explore, self._shared, boxes, request.remaining)

@@ -83,7 +83,8 @@ def encode(certificate: Certificate) -> bytes:
     size = sum(array.nbytes for array in spelling.arrays)
     if len(header) >= file_format.MAX_HEADER or size > file_format.MAX_ARRAYS * 0.99:
         raise UsageError("the proof is too large for one certificate; take it apart with `--only`")
-    stream = zlib.compressobj()
+    # On a large proof, zlib's default level would take a tenth as long as the search did.
+    stream = zlib.compressobj(3 if size > 2**20 else 6)
     body = [stream.compress(array.tobytes("F")) for array in spelling.arrays]
     first = b"%s%d\n" % (file_format.MAGIC, spelling.version)
     return b"".join([first, header, b"\n", *body, stream.flush()])

@@ -9,7 +9,7 @@ from clbf.backends.native.prover import Native
 from clbf.backends.protocol import Outcome, Request, Verdict
 from clbf.compiler.ir.goal import Goal, Obligation
 
-_SECONDS = 0.5
+_SECONDS = 0.2
 """What takes longer is begun again, with all workers on it."""
 
 Attempt: TypeAlias = tuple[dict[Goal, Outcome], float]
@@ -22,7 +22,7 @@ def start(owed: Obligation, executor: Executor, timeout: float) -> Future[Attemp
 
 def collect(future: Future[Attempt], timeout: float) -> Attempt:
     try:
-        return future.result(min(timeout / 10, 20 * _SECONDS))
+        return future.result(min(timeout / 10, 50 * _SECONDS))
     except (BrokenExecutor, TimeoutError):
         future.cancel()
         return {}, 0.0

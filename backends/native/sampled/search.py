@@ -99,7 +99,7 @@ class SampledSearch:
                     f"{cause} after {self._tried:,} boxes, with {done}% of the region proved; "
                     f"the search is at {self._place(self._centres(stack.boxes)[:, -1])}"
                 )
-            with kernel.compiling(kernel.pays(self._tried, 4 * self._tubes.floats_per_box)):
+            with kernel.compiling(kernel.pays(self._tried, 16 * self._tubes.floats_per_box)):
                 stack, sweeps = stack[:-batch] + self._sweep(stack[-batch:]), sweeps + 1
             if (stuck := self._stuck(stack, sweeps)) is not None:
                 return self._give_up(stuck)
