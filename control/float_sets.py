@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.sets import Ball, Factor, InputSet, Interval, Polyhedron
+from clbf.compiler.ir.polyhedra import half_spaces
+from clbf.compiler.ir.sets import Ball, Factor, InputSet, Interval, Polyhedron, split_moving_faces
 from clbf.compiler.symbolic.ball_arithmetic import approximate, float_bounds
 from clbf.compiler.symbolic.calculus import affine_parts, jacobian
 from clbf.compiler.symbolic.expr import Expr, topological
@@ -26,7 +27,7 @@ def admissible(model: Model) -> Admissible:
     lower, upper = [-math.inf] * len(rest), [math.inf] * len(rest)
     spheres, polyhedra, sizes = [], [], []
     stop = 0
-    for factor in model.input_set.factors:
+    for factor in split_moving_faces(model.input_set)[0].factors:
         start, stop = stop, stop + len(factor.names)
         if isinstance(factor, Interval):
             lower[start], upper[start] = approximate(factor.lo), approximate(factor.hi)
@@ -50,15 +51,12 @@ def admissible(model: Model) -> Admissible:
 
 
 def _unit_faces(polyhedron: Polyhedron) -> tuple[list[list[float]], list[float]]:
-    normals, offsets = [], []
-    for face in polyhedron.constraints:
-        if face.variables <= {*polyhedron.names}:
-            offset, slopes = affine_parts(face, polyhedron.names)
-            normal = floats(slopes)
-            if length := math.hypot(*normal):
-                normals.append((normal / length).tolist())
-                offsets.append(approximate(-offset) / length)
-    return normals, offsets
+    normals, constants = half_spaces(polyhedron.constraints, polyhedron.names)
+    lengths = np.array([math.hypot(*normal) for normal in normals])
+    real = lengths > 0
+    return (normals[real] / lengths[real, None]).tolist(), (
+        0 - constants[real] / lengths[real]
+    ).tolist()
 
 
 def fixed_planes(inputs: Admissible) -> list[Vector]:
@@ -89,10 +87,9 @@ def bounding_box(inputs: Admissible) -> tuple[Floats, Floats]:
 def moving_faces(input_set: InputSet) -> list[Expr]:
     """The faces that depend on the state, one after another in that form."""
     entries = []
-    for face in input_set.constraints:
-        if not face.variables <= {*input_set.names}:
-            offset, normal = affine_parts(face, input_set.names)
-            entries += [*normal, -offset]
+    for face in split_moving_faces(input_set)[1]:
+        offset, normal = affine_parts(face, input_set.names)
+        entries += [*normal, -offset]
     return entries
 
 

@@ -9,14 +9,10 @@ from itertools import product
 
 import numpy as np
 
-from clbf.backends.native.input_set import (
-    FloatInputSet,
-    eliminate_fixed_inputs,
-    half_spaces,
-    split_moving_faces,
-)
+from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.sets import Ball, Interval, Polyhedron
+from clbf.compiler.ir.polyhedra import half_spaces
+from clbf.compiler.ir.sets import Ball, Interval, Polyhedron, split_moving_faces
 from clbf.compiler.symbolic.ball_arithmetic import sign
 from clbf.compiler.symbolic.calculus import affine_parts, jacobian
 from clbf.compiler.symbolic.expr import ONE, PI, ZERO, Expr, substitute

@@ -1,6 +1,5 @@
 """The input set as the prover sees it: free coordinates, extreme points and a rigorous test."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import NDArray
 from clbf.backends.native.arithmetic.intervals import PAD, TINY
 from clbf.backends.native.arithmetic.tracing import pick
 from clbf.backends.native.polytope_vertices import outline
+from clbf.compiler.ir.polyhedra import half_spaces
 from clbf.compiler.ir.sets import Ball, Factor, InputSet, Interval, Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import affine_parts
@@ -55,26 +55,6 @@ def _flatten(polyhedron: Polyhedron, values: dict[str, Expr]) -> Polyhedron:
             names.remove(name)
     kept = (face for face in faces if face.variables or ball_arithmetic.sign(face) not in (-1, 0))
     return Polyhedron(tuple(names), tuple(kept))
-
-
-def split_moving_faces(input_set: InputSet) -> tuple[InputSet, list[Expr]]:
-    """The set without the faces that depend on the state, and those faces."""
-    factors: list[Factor] = []
-    moving: list[Expr] = []
-    for factor in input_set.factors:
-        if isinstance(factor, Polyhedron):
-            own = [face for face in factor.constraints if face.variables <= {*factor.names}]
-            moving += [face for face in factor.constraints if face not in own]
-            factor = Polyhedron(factor.names, tuple(own))
-        factors.append(factor)
-    return InputSet(tuple(factors)), moving
-
-
-def half_spaces(faces: Sequence[Expr], names: Sequence[str]) -> tuple[Floats, Floats]:
-    """(N, c) of the constraints N·u + c ≤ 0, each entry rounded to nearest."""
-    parts = [affine_parts(face, names) for face in faces]
-    normals = np.array([floats(b) for _, b in parts]).reshape(len(faces), len(names))
-    return normals, floats([a for a, _ in parts])
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clbf.backends.evidence import Grid
-from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs, split_moving_faces
+from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs
 from clbf.compiler.ir.goal import Atom, Goal
-from clbf.compiler.ir.sets import Ball, Factor, Interval, Polyhedron
+from clbf.compiler.ir.sets import Ball, Factor, Interval, Polyhedron, split_moving_faces
 from clbf.compiler.passes.prepare.clear_softmax import clear_softmax
 from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import (

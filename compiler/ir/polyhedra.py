@@ -1,4 +1,4 @@
-"""The exact geometry of polyhedral input sets, by the double description method."""
+"""Polyhedral input sets: their faces in floating point, and their exact double description."""
 
 import itertools
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from clbf.compiler.ir.sets import Interval, Polyhedron
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import ONE, ZERO, Expr, const, inner, substitute
-from clbf.compiler.symbolic.float_evaluation import floats
+from clbf.compiler.symbolic.float_evaluation import Floats, floats
 
 MAX_GENERATORS = 128
 Vector: TypeAlias = tuple[Expr, ...]
@@ -135,3 +135,10 @@ def _meet(face: Vector, start: Vector, inward: Vector) -> Vector:
 def _adjacent(rays: _Rays, first: Vector, second: Vector) -> bool:
     common = rays[first] & rays[second]
     return sum(common <= tight for tight in rays.values()) == 2
+
+
+def half_spaces(faces: Sequence[Expr], names: Sequence[str]) -> tuple[Floats, Floats]:
+    """(N, c) of the constraints N·u + c ≤ 0, each entry rounded to nearest."""
+    parts = [affine_parts(face, names) for face in faces]
+    normals = np.array([floats(b) for _, b in parts]).reshape(len(faces), len(names))
+    return normals, floats([a for a, _ in parts])

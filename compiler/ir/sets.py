@@ -90,3 +90,16 @@ class InputSet:
 
     def __str__(self) -> str:
         return "; ".join(map(str, self.factors))
+
+
+def split_moving_faces(input_set: InputSet) -> tuple[InputSet, list[Expr]]:
+    """The set without the faces that depend on the state, and those faces."""
+    factors: list[Factor] = []
+    moving: list[Expr] = []
+    for factor in input_set.factors:
+        if isinstance(factor, Polyhedron):
+            own = [face for face in factor.constraints if face.variables <= {*factor.names}]
+            moving += [face for face in factor.constraints if face not in own]
+            factor = Polyhedron(factor.names, tuple(own))
+        factors.append(factor)
+    return InputSet(tuple(factors)), moving

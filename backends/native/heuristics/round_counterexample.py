@@ -11,10 +11,10 @@ import numpy as np
 
 from clbf.backends.evidence import Coordinate, Counterexample
 from clbf.backends.native.heuristics.falsification import Falsifier
-from clbf.backends.native.input_set import half_spaces
 from clbf.backends.native.normal_form import NormalForm
 from clbf.backends.native.rules.counterexample import FarkasCondition
 from clbf.compiler.ir.goal import Goal
+from clbf.compiler.ir.polyhedra import half_spaces
 from clbf.compiler.ir.sets import Polyhedron
 from clbf.compiler.passes.prepare.clear_softmax import clear_softmax
 from clbf.compiler.symbolic import ball_arithmetic

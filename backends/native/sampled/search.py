@@ -12,7 +12,7 @@ from clbf.backends.native.arithmetic import kernel
 from clbf.backends.native.arithmetic.intervals import PAD, TINY
 from clbf.backends.native.arithmetic.taylor import HI
 from clbf.backends.native.heuristics.coordinates import Frame, choose_frame
-from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs, split_moving_faces
+from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs
 from clbf.backends.native.normal_form import normalize
 from clbf.backends.native.proof_tree import ID, Boxes, Forest, peel
 from clbf.backends.native.sampled.boundary import Boundary
@@ -23,7 +23,7 @@ from clbf.backends.native.sampled.tubes import Enclosure, Flags, Tubes, outer
 from clbf.backends.protocol import Outcome, Request, Verdict
 from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.hold import HeldBounds
-from clbf.compiler.ir.sets import InputSet
+from clbf.compiler.ir.sets import InputSet, split_moving_faces
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient
 from clbf.compiler.symbolic.environment import working_precision

@@ -7,7 +7,8 @@ from scipy.optimize import linprog
 from spec_texts import model_of
 
 from clbf.backends.native.heuristics.minimax import minimax
-from clbf.backends.native.input_set import FloatInputSet, half_spaces
+from clbf.backends.native.input_set import FloatInputSet
+from clbf.compiler.ir.polyhedra import half_spaces
 
 
 def input_set(lines):
