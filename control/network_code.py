@@ -1,6 +1,7 @@
 """Networks as Python and C: the weights as arrays, and the layers as loops or matrix products."""
 
 import hashlib
+import re
 import textwrap
 from collections.abc import Iterable
 
@@ -8,6 +9,8 @@ from clbf.compiler.symbolic.networks.operator import NetworkOperator
 from clbf.control.codegen import PYTHON, C, Language
 from clbf.grammar.networks.layers import Floats, Layer
 
+WEIGHTS = re.compile(r"weights_\w+")
+"""The name of an array."""
 _FORMS = {
     "sech2": ("1.0 - np.tanh({0}) ** 2", "1.0 - tanh({0}) * tanh({0})"),
     "relu": ("np.maximum({0}, 0.0)", "{0} < 0.0 ? 0.0 : {0}"),

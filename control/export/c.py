@@ -10,7 +10,7 @@ from clbf.control.codegen import C, Program, c_source
 from clbf.control.controller_design import ControllerDesign
 from clbf.control.export.definitions import Definition, needed, runtime_source
 from clbf.control.export.preamble import preamble
-from clbf.control.network_code import c_definitions
+from clbf.control.network_code import WEIGHTS, c_definitions
 from clbf.control.runtime import feedback, laws, many_rows, projection, quadratic_program
 from clbf.control.runtime.many_rows import ManyRows
 from clbf.control.runtime.one_row import OneRow
@@ -101,7 +101,7 @@ def to_c(design: ControllerDesign, origin: str, prefix: str = PREFIX) -> str:
     definitions = [_definition(text) for text in (*texts, *runtime.strip().split("\n\n"))]
     if design.guard:
         guard = design.guard.c_source().strip()
-        definitions.insert(1, Definition(None, set(re.findall(r"weights_\w+", guard)), guard))
+        definitions.insert(1, Definition(None, set(WEIGHTS.findall(guard)), guard))
     definitions[1:1] = map(_definition, weights)
     body = "\n\n".join(needed(definitions))
     body = re.sub(r"(?m)^((?:static const|enum) .*;\n)\n(?=static const|enum)", r"\1", body)

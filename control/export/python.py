@@ -7,7 +7,7 @@ from clbf.control.codegen import PYTHON, python_source
 from clbf.control.controller_design import ControllerDesign
 from clbf.control.export.definitions import Definition, needed, runtime_source
 from clbf.control.export.preamble import preamble
-from clbf.control.network_code import python_definitions
+from clbf.control.network_code import WEIGHTS, python_definitions
 from clbf.control.runtime.one_row import OneRow
 
 _USAGE = """\
@@ -44,7 +44,8 @@ covers, value, barrier = FEEDBACK.covers, FEEDBACK.value, FEEDBACK.barrier
     definitions = list(_definitions(runtime_source("py", solver), optional=True))
     definitions += _definitions(python_definitions(*design.networks), optional=True)
     if design.guard:
-        definitions.append(Definition(None, set(), design.guard.python_source().strip()))
+        guard = design.guard.python_source().strip()
+        definitions.append(Definition(None, set(WEIGHTS.findall(guard)), guard))
     body = needed([*definitions, *_definitions(own, optional=False)])
     header = "\n".join(f"# {line}".rstrip() for line in preamble(design, origin, _USAGE))
     return "\n\n\n".join([f"{header}\n\n{_IMPORTS}", *body]) + "\n"
