@@ -50,6 +50,14 @@ barrier -1 <= x <= 1
 barrier -1 <= y <= 1
 period 0.1
 """,
+    "slanted corner": """
+state x, y in [-2, 2] assumed
+input a, b in ball(2)
+[x, y]' = [0.5 + a, 0.5 + b]
+barrier x + 2*y <= 1
+barrier 2*x + y <= 1
+period 0.02
+""",
     "kink": """
 state x, y in [-3, 3]
 input u, v in [-2, 2]

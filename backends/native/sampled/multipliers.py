@@ -41,6 +41,8 @@ class _Row:
         self.quadratic = np.zeros((over.terms, count))
         self.remainder = np.full(count, np.inf)
         self._try(np.arange(count), self.multipliers)
+        if len(boxes := np.flatnonzero(self.excess >= 0)):
+            self._try(boxes, np.zeros((len(least), len(boxes))))
 
     def _try(self, boxes: np.ndarray, multipliers: Floats) -> None:
         rows = self._rows[..., boxes]
@@ -56,9 +58,9 @@ class _Row:
         self.remainder[chosen] = rows[worst, REMAINDER, better]
 
     def improve(self, wanted: Flags) -> None:
-        """For one premise after another: least squares, and then steps that shrink."""
-        for index, least in enumerate(self._least):
-            premise = self._premises[0, index]
+        """For each premise, the barrier's own first: least squares, then steps that shrink."""
+        for index in np.argsort(self._least, kind="stable"):
+            premise, least = self._premises[0, index], self._least[index]
             active = wanted & np.isfinite(self.excess) & ((premise[HI] > 0) | (least < 0))
             slopes = premise[LINEAR:]
             norm = (slopes * slopes).sum(0) + TINY

@@ -162,6 +162,8 @@ class SampledSearch:
         broad = widths + (swing / scale[:, None]).sum(0) / 2
         shares = widths / widths.sum(0)
         worth: Floats = tried.worth[: len(sizes)] + tried.vague * broad / broad.sum(0) + shares / 8
+        # A box that keeps failing as it gets thinner is held open by its other sides.
+        worth *= np.minimum(1, widths / widths.max(0) * 256)
         return worth
 
     def _cut(self, boxes: Boxes, worth: Floats) -> tuple[Boxes, np.ndarray]:
