@@ -12,7 +12,7 @@ _SOLVERS = {
     "cvc5": "clbf.backends.external.solvers:Cvc5",
     "dreal": "clbf.backends.external.solvers:DReal",
 }
-BACKEND_NAMES = ("native", "sos", *_SOLVERS, "auto")
+BACKEND_NAMES = ("native", *_SOLVERS, "auto", "sos")
 """Those that are built in."""
 
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _NAME = "sos"
 _MANY = 13
 """From so many states on, the first program comes before the first box."""
-_PIECE, _SHARE = 0.1, 0.25
+_PIECE, _SHARE = 0.25, 0.4
 """The nominal seconds of a piece of the search, and the share of them that identities get."""
 _BLOCKED, _LAST = 1.0, 20.0
 """What they get once boxes can give no proof, and once boxes have given up."""
@@ -47,7 +47,7 @@ class Identities:
         """With few states a proof by boxes is usually near, and with many it seldom is."""
         self._pieces += 1
         n = min(len(self._goal.domain), _MANY)
-        if not blocked and self._pieces < (12 if n < 5 else 6 if n < 9 else 2):
+        if not blocked and self._pieces < (4 if n < 9 else 2):
             return None
         start = _BLOCKED if blocked else 0
         return self._spend(max(start, 0.01 * 2**n) + _SHARE * _PIECE * self._pieces, blocked)

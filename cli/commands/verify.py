@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     default="native",
     show_default=True,
     metavar="B",
-    help="native, z3, cvc5, dreal or auto. See `clbf backends`.",
+    help="native, sos, z3, cvc5, dreal or auto. See `clbf backends`.",
 )
 @click.option("--encoding", type=click.Choice(ENCODINGS), help="How the inputs are eliminated.")
 @click.option("--solver-command", metavar="COMMAND", help="Use any SMT-LIB solver as the backend.")

@@ -214,6 +214,7 @@ class Verification:
         outcome = self._outcomes[goal]
         if isinstance(outcome.evidence, IdentityProof):
             outcome = self._confirmation(goal.name, outcome, self._band.value, self._scale.value)
+            self._outcomes[goal] = outcome
         return Part(goal, outcome)
 
     @cached_property
