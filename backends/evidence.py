@@ -149,8 +149,8 @@ class IdentityProof:
     that an identity needs for itself.
     """
 
-    ranges: tuple[tuple[Fraction, Fraction], ...]
-    """Of the states and the disturbances."""
+    ranges: tuple[tuple[int, Fraction, Fraction], ...]
+    """Of those states and disturbances whose ends are needed, each after its number."""
     lifts: tuple[Lift, ...]
     lemmas: tuple[tuple[Coefficients, tuple[Term, ...]], ...]
     """Polynomials that are not negative under the premises, each with its identity."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from clbf.backends.evidence import IdentityProof, Term
-from clbf.backends.sos import costs
-from clbf.backends.sos.bases import Layout, Shape
+from clbf.backends.sos.costs import TimeRanOut, memory_limit
+from clbf.backends.sos.layout import Layout, Shape
 from clbf.backends.sos.lifting import ALGEBRAIC, Lifting
 from clbf.backends.sos.polynomial import OutOfReach, fraction
 from clbf.backends.sos.positivstellensatz import Identity, Problem, positivstellensatz
@@ -52,7 +52,7 @@ class Attempts:
         self._goal = goal
         self._radii = neighbourhood(goal, halvings) if halvings else ()
         self._waiting: list[_Attempt] = []
-        self._later: list[Callable[[], object]] = [partial(self._state, 0)]
+        self._later: list[Callable[[], None]] = [partial(self._state, 0)]
         """What adds attempts. Most goals need only one, so the others wait until it has failed."""
         self._serial = self._degree = 0
         self._obstacle = ""
@@ -74,7 +74,14 @@ class Attempts:
         lifting = Lifting(goal, order, self._radii)
         problem = positivstellensatz(goal, lifting, farkas=False)
         if not order and any(n.variables and n.op not in ALGEBRAIC for n in lifting.nodes.values()):
-            self._later += [partial(self._state, other) for other in _ORDERS]
+            self._later += [partial(self._state, other) for other in _ORDERS[:2]]
+            # A range alone does not say that a function vanishes at the equilibrium.
+            if goal.puncture and any(
+                lifting.nodes[i].variables for i in problem.parameters & {*lifting.nodes}
+            ):
+                return
+        elif order in _ORDERS[1:-1]:
+            self._later.append(partial(self._state, _ORDERS[_ORDERS.index(order) + 1]))
         change = choose_coordinates(goal, lifting, problem)
         problem = without_implied_ranges(rescaled(problem, change))
         statement = _Statement(lifting, change, problem, doubt)
@@ -90,32 +97,41 @@ class Attempts:
         self._add(_Statement(lifting, plain.change, problem, 3 + plain.doubt), Shape())
 
     def _shape(self, statement: _Statement) -> None:
-        self._later.append(partial(self._add, statement, Shape(rational=True)))
-        if len(statement.problem.variables) > _FEW:
-            split = replace(statement, problem=with_subsystems(statement.problem))
-            self._later.append(partial(self._add, split, Shape(sparsity=Sparsity.CHORDAL)))
-            if self._add(split, Shape(sparsity=Sparsity.TERMS)):
-                self._later.append(partial(self._add, statement, Shape()))
-                return
+        problem = statement.problem
         self._add(statement, Shape())
+        self._later.append(partial(self._add, statement, Shape(rational=True)))
+        if len(problem.variables) > _FEW:
+            # For a quadratic a chordal pattern loses nothing, and constant multipliers will do.
+            is_quadratic = problem.degree <= 2
+            if len(problem.demands[0].parts) > 1 or not is_quadratic:
+                statement = replace(statement, problem=with_subsystems(problem))
+            chordal = partial(self._add, statement, Shape(sparsity=Sparsity.CHORDAL))
+            terms = partial(self._add, statement, Shape(sparsity=Sparsity.TERMS))
+            if is_quadratic and not problem.parameters:
+                chordal()
+            else:
+                terms()
+                self._later.append(chordal)
 
-    def _add(self, statement: _Statement, shape: Shape) -> bool:
+    def _add(self, statement: _Statement, shape: Shape) -> None:
         if shape.level >= _LEVELS:
-            return False
+            return
         layout = Layout(statement.problem, shape)
         if layout.is_redundant:
-            return shape.rational and self._add(statement, replace(shape, level=shape.level + 1))
-        sizes = layout.sizes()
-        if (needed := costs.memory(sizes)) > costs.MAX_BYTES:
+            if shape.rational:
+                self._add(statement, replace(shape, level=shape.level + 1))
+            return
+        size = layout.size()
+        if size.bytes > memory_limit():
             self._obstacle = self._obstacle or (
                 f"degree {2 * max(layout.halves)} in {len(statement.problem.variables)} variables "
-                f"would take about {needed / 2**30:,.0f} GB of memory"
+                f"would take about {size.bytes / 2**30:.2g} GB of memory"
             )
-            return False
-        seconds, self._serial = costs.seconds(sizes), self._serial + 1
+            return
+        seconds, self._serial = size.seconds, self._serial + 1
         rank = seconds * statement.doubt * (1 + shape.rational / 2) * 2**shape.level
+        rank *= 8 if layout.is_crowded else 1
         heapq.heappush(self._waiting, _Attempt(rank, self._serial, seconds, statement, layout))
-        return True
 
     @property
     def next_cost(self) -> float | None:
@@ -138,6 +154,9 @@ class Attempts:
             self._degree = max(self._degree, 2 * max(layout.halves), 2)
             higher = replace(layout.shape, level=layout.shape.level + 1)
             self._later.append(partial(self._add, statement, higher))
+        except TimeRanOut:
+            heapq.heappush(self._waiting, attempt)
+            return None
         except OutOfReach as failure:
             self._obstacle = str(failure)
         except OverflowError:
@@ -153,13 +172,14 @@ class Attempts:
         from clbf.backends.sos.search import find_identities, prove_lemmas
 
         problem, back = statement.problem, inverse(statement.change)
-        if (found := find_identities(problem, layout.program(), deadline)) is None:
+        if (found := find_identities(layout, deadline)) is None:
             return None
         if (lemmas := prove_lemmas(problem, deadline)) is None:
             return None
         identities = [_terms(identity, back) for identity in found.identities]
+        names = {x for one in (*found.identities, *lemmas) for s in one for x in s.fact.names}
         return IdentityProof(
-            tuple(statement.lifting.ranges),
+            statement.lifting.needed_ranges(names),
             tuple(statement.lifting.lifts.values()),
             tuple(
                 (lemma.polynomial.changed(back).coefficients(), _terms(identity, back))

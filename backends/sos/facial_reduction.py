@@ -6,12 +6,17 @@ from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
+from flint import fmpq, fmpq_mat
 from scipy.linalg import qr
 
-from clbf.backends.sos.polynomial import Polynomial, graded, rational, total
+from clbf.backends.sos.polynomial import Polynomial, graded, rational, times, total
+from clbf.backends.sos.positivstellensatz import Demand, Problem
 from clbf.backends.sos.program import Block, Program, Row
 from clbf.backends.sos.solvers import Solution, grams
 from clbf.compiler.symbolic.float_evaluation import Floats
+
+_FLAT = 30
+"""The most variables among which flat directions are looked for."""
 
 
 def pruned(program: Program) -> Program:
@@ -50,6 +55,63 @@ def pruned(program: Program) -> Program:
     ]
     kept = [unknown for k, unknown in enumerate(program.free) if k not in dropped.get(-1, ())]
     return replace(program, free=kept, blocks=[block for block in blocks if block.basis])
+
+
+def off_flat_directions(problem: Problem, program: Program) -> Program:
+    """Where a row vanishes to third order along a line through the origin, so must the squares.
+
+    The linear monomials give way to the linear forms that are 0 on those lines. The lines come from
+    exact linear algebra, however long the coefficients are.
+    """
+    blocks = list(program.blocks)
+    for i, demand in enumerate(problem.demands):
+        facts, drift = (*problem.facts, *demand.facts), demand.parts[:1]
+        if not drift or not drift[0] or min(map(len, drift[0].terms)) != 2:
+            continue
+        variables = sorted(problem.variables - problem.parameters)
+        is_inside = all(f.relation != "==" and f.polynomial.terms.get((), 0) > 0 for f in facts)
+        if len(variables) > _FLAT or problem.parameters or not is_inside:
+            continue
+        if any(() in effect.terms for effect in demand.parts):
+            continue
+        lines = _flat_directions(demand, variables)
+        if any(sum(map(bool, line.values())) > 1 for line in lines):
+            blocks = [_vanishing(b, lines) if b.identity == i else b for b in blocks]
+    return replace(program, blocks=[block for block in blocks if block.basis])
+
+
+def _flat_directions(demand: Demand, variables: Sequence[int]) -> list[dict[int, fmpq]]:
+    """Those in which no input acts, and the quadratic part of the drift is singular."""
+    drift, *effects = (part.terms for part in demand.parts)
+    idle = _kernel([[e.get((i,), 0) for i in variables] for e in effects], len(variables))
+    if not idle:
+        return []
+    form = [
+        [drift.get(times((i,), (j,)), 0) * (1 + (i == j)) for i in variables] for j in variables
+    ]
+    span = fmpq_mat(idle)
+    flat = _kernel((span * fmpq_mat(form) * span.transpose()).tolist(), len(idle))
+    lines = (fmpq_mat(flat) * span).tolist() if flat else []
+    return [dict(zip(variables, line, strict=True)) for line in lines]
+
+
+def _kernel(rows: list[list[fmpq]], size: int) -> list[list[fmpq]]:
+    reduced, rank = fmpq_mat(rows or [[0] * size]).rref()
+    pivots = {next(j for j in range(size) if reduced[r, j]): r for r in range(rank)}
+    return [
+        [-reduced[pivots[j], k] if j in pivots else fmpq(j == k) for j in range(size)]
+        for k in range(size)
+        if k not in pivots
+    ]
+
+
+def _vanishing(block: Block, lines: Sequence[dict[int, fmpq]]) -> Block:
+    linear = [z.leading for z in block.basis if z.degree == 1]
+    if not linear:
+        return block
+    forms = _kernel([[line[i] for (i,) in linear] for line in lines], len(linear))
+    basis = _echelon([Polynomial(zip(linear, form, strict=True)) for form in forms])
+    return replace(block, basis=[*basis, *(z for z in block.basis if z.degree > 1)])
 
 
 def faces(program: Program, solution: Solution) -> Iterator[Program]:

@@ -1,10 +1,10 @@
 """Expressions as polynomials: each function value becomes a variable, with facts about it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Literal
 
 from flint import arb, fmpq
@@ -57,16 +57,12 @@ class Fact:
 
 def bounds(i: int, lo: Fraction | None, hi: Fraction | None) -> list[Fact]:
     """Each end of a variable's range, as a linear fact."""
-    return [
-        Fact(
-            (f"{name} {i}",),
-            (monomial((i,)) - constant(end)) * constant(side),
-            ">=",
-            frozenset([i]),
-        )
-        for name, side, end in (("lower", 1, lo), ("upper", -1, hi))
-        if end is not None
-    ]
+    facts = []
+    for name, side, end in (("lower", fmpq(1), lo), ("upper", fmpq(-1), hi)):
+        if end is not None:
+            gap = Polynomial([((i,), side), ((), -side * rational(end))])
+            facts.append(Fact((f"{name} {i}",), gap, ">=", frozenset([i])))
+    return facts
 
 
 class Lifting:
@@ -87,10 +83,6 @@ class Lifting:
         for factor in goal.disturbances.factors:
             assert isinstance(factor, Interval | Ball)
             self.ranges += [self._range(factor, d) for d in factor.names]
-        self._box = {
-            name: arb.union(*enclose([centre + lo, centre + hi]))
-            for (name, centre), (lo, hi) in zip(self._centre.items(), self.ranges, strict=True)
-        }
         self.lifts: dict[int, Lift] = {}
         self.nodes: dict[int, Expr] = {}
         self._known: dict[tuple[str, tuple[Coefficients, ...]], int] = {}
@@ -100,8 +92,24 @@ class Lifting:
         ends = (
             (-factor.radius, factor.radius) if isinstance(factor, Ball) else (factor.lo, factor.hi)
         )
-        lo, hi = (_outward(end - self._centre[name], side) for side, end in enumerate(ends))
+        lo, hi = (_outward(end, self._centre[name], side) for side, end in enumerate(ends))
         return lo, hi
+
+    @cached_property
+    def _box(self) -> dict[str, arb]:
+        return {
+            name: arb.union(*enclose([centre + lo, centre + hi]))
+            for (name, centre), (lo, hi) in zip(self._centre.items(), self.ranges, strict=True)
+        }
+
+    def needed_ranges(self, names: Collection[str]) -> tuple[tuple[int, Fraction, Fraction], ...]:
+        """Those that the named facts give, and those on which the ranges of the lifts rest."""
+        below = {self._index[x] for node in self.nodes.values() for x in node.variables}
+        return tuple(
+            (i, lo, hi)
+            for i, (lo, hi) in enumerate(self.ranges)
+            if i in below or f"lower {i}" in names or f"upper {i}" in names
+        )
 
     @property
     def count(self) -> int:
@@ -183,7 +191,8 @@ class Lifting:
         return facts + ([Fact((f"equation {i}",), equation, "==", about)] if equation else [])
 
 
-def _outward(end: Expr, side: int) -> Fraction:
+def _outward(end: Expr, centre: Expr, side: int) -> Fraction:
+    end = end if centre is ZERO else end - centre
     if end.rational is not None:
         return end.rational
     bound = float_bounds(end)[side]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
+from functools import cached_property
 from typing import TypeAlias
 
 from flint import fmpq
@@ -52,8 +53,6 @@ def graded(monomial: Monomial) -> tuple[int, Monomial]:
 class Polynomial:
     """It is never changed once it is made."""
 
-    __slots__ = ("terms",)
-
     def __init__(self, terms: Iterable[tuple[Monomial, fmpq]] = ()) -> None:
         total: dict[Monomial, fmpq] = {}
         for monomial, weight in terms:
@@ -81,11 +80,11 @@ class Polynomial:
     def scaled(self, factor: fmpq) -> "Polynomial":
         return Polynomial((monomial, factor * w) for monomial, w in self.terms.items())
 
-    @property
+    @cached_property
     def degree(self) -> int:
         return max(map(len, self.terms), default=0)
 
-    @property
+    @cached_property
     def variables(self) -> frozenset[int]:
         return frozenset(i for monomial in self.terms for i in monomial)
 

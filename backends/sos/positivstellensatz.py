@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 from flint import fmpq
@@ -73,6 +74,12 @@ class Problem:
         return [*self.facts, *(fact for demand in self.demands for fact in demand.facts)]
 
     @property
+    def degree(self) -> int:
+        """That of the demands, without the parameters."""
+        monomials = (m for demand in self.demands for part in demand.parts for m in part.terms)
+        return max((sum(i not in self.parameters for i in m) for m in monomials), default=0)
+
+    @cached_property
     def variables(self) -> frozenset[int]:
         polynomials = [f.polynomial for f in self.all_facts]
         polynomials += [part for demand in self.demands for part in demand.parts]

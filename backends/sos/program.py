@@ -1,6 +1,6 @@
 """A semidefinite program with exact data: identities, linear in free numbers and Gram matrices."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -63,8 +63,8 @@ class Free:
     """A number of any sign. It multiplies a monomial in the witness, or one before an equation."""
 
     column: Column
-    polynomials: Sequence[Polynomial]
-    """What one unit of it adds to (p, κ), or to the equation's multiplier."""
+    steps: Mapping[int, Polynomial]
+    """What one unit of it adds to entries of (p, κ), or under 0 to the equation's multiplier."""
     equation: tuple[int, Fact] | None = None
     """With the number of its identity."""
 

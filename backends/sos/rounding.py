@@ -9,9 +9,10 @@ from flint import arb_mat, fmpq
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from clbf.backends.sos.costs import check_time
 from clbf.backends.sos.polynomial import power_of_two
 from clbf.backends.sos.program import Column, Program, Row
-from clbf.backends.sos.solvers import grams
+from clbf.backends.sos.solvers import Solution, grams
 from clbf.compiler.symbolic.environment import working_precision
 from clbf.compiler.symbolic.float_evaluation import Floats
 
@@ -20,20 +21,21 @@ _Equation = dict[int, fmpq]
 
 
 class Rounding:
-    def __init__(self, program: Program, matrix: Any) -> None:
-        self._program = program
-        self._matrix = sparse.diags_array((matrix * matrix).sum(1) ** -0.5) @ matrix
+    def __init__(self, program: Program, matrix: Any, deadline: float) -> None:
+        self._program, self._matrix, self._deadline = program, matrix, deadline
 
-    def __call__(self, values: Floats) -> tuple[list[fmpq], list[Gram]] | None:
+    def __call__(self, solution: Solution) -> tuple[list[fmpq], list[Gram]] | None:
         """The free numbers and the Gram matrices of an exact solution, if those stay definite."""
-        program, values = self._program, self._projected(values)
+        program, values = self._program, solution.values
+        if solution.margin < 1e7 * solution.accuracy:
+            values = self._projected(values)
         margin = min(np.linalg.eigvalsh(gram)[0] for gram in grams(program, values))
         if not margin > 1e-13:
             return None
         for bits in (12, 32):
             step = power_of_two(margin) / 2**bits
             exact = [step * int(k) for k in np.rint(values / float(step))]
-            _correct(program.columns, exact)
+            _correct(program.columns, exact, self._deadline)
             rest = iter(exact[len(program.free) :])
             sizes = (len(block.basis) for block in program.blocks)
             triangles = [[[next(rest) for _ in range(i + 1)] for i in range(n)] for n in sizes]
@@ -42,9 +44,13 @@ class Rounding:
         return None
 
     @cached_property
+    def _normalized(self) -> Any:
+        return sparse.diags_array((self._matrix * self._matrix).sum(1) ** -0.5) @ self._matrix
+
+    @cached_property
     def _factors(self) -> Any:
         """The equations may be dependent, so the system is regularized and its answer refined."""
-        matrix, (rows, columns) = self._matrix, self._matrix.shape
+        matrix, (rows, columns) = self._normalized, self._matrix.shape
         system = [[sparse.eye_array(columns), matrix.T], [matrix, -1e-11 * sparse.eye_array(rows)]]
         symmetric = {"SymmetricMode": True}
         return splu(
@@ -54,12 +60,12 @@ class Rounding:
     def _projected(self, values: Floats) -> Floats:
         """The nearest point at which the equations hold, to rounding."""
         for _ in range(4 if self._matrix.shape[0] else 0):
-            step = self._factors.solve(np.r_[np.zeros(len(values)), self._matrix @ values])
+            step = self._factors.solve(np.r_[np.zeros(len(values)), self._normalized @ values])
             values = values - step[: len(values)]
         return values
 
 
-def _correct(columns: Sequence[Column], values: list[fmpq]) -> None:
+def _correct(columns: Sequence[Column], values: list[fmpq], deadline: float) -> None:
     """Changes one unknown for each independent equation, so that all of them hold exactly."""
     equations: dict[Row, _Equation] = {}
     for k, column in enumerate(columns):
@@ -84,6 +90,7 @@ def _correct(columns: Sequence[Column], values: list[fmpq]) -> None:
             for j in equation:
                 holders[j].remove(row)
             for other in list(holders[k]):
+                check_time(deadline)
                 target = equations[other]
                 ratio = target[k] / equation[k]
                 for j, weight in equation.items():

@@ -1,23 +1,26 @@
 """Solves one program exactly, and turns the solution into identities."""
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from flint import fmpq
 
-from clbf.backends.sos.bases import SQUARES, Layout, Shape, weight
-from clbf.backends.sos.facial_reduction import faces, pruned
+from clbf.backends.sos.bases import SQUARES, build_program, weight
+from clbf.backends.sos.costs import check_time
+from clbf.backends.sos.facial_reduction import faces, off_flat_directions, pruned
+from clbf.backends.sos.layout import Layout, Shape
 from clbf.backends.sos.lifting import Fact
-from clbf.backends.sos.polynomial import ONE, Polynomial, total
+from clbf.backends.sos.polynomial import ONE, Polynomial, monomial, total
 from clbf.backends.sos.positivstellensatz import DENIAL, Demand, Identity, Problem, Summand
 from clbf.backends.sos.program import Program
-from clbf.backends.sos.rounding import Gram, Rounding
+from clbf.backends.sos.rounding import Gram, Rounding, is_positive_definite
 from clbf.backends.sos.solvers import float_matrix, solutions
 from clbf.backends.sos.sparsity import Sparsity
 
 _SOLVES = 10
 """For one program, with all the faces that are tried."""
+_ROUGH = 1e-2
+"""A margin that is known no better than this tells nothing of the kernels."""
 
 
 @dataclass(frozen=True)
@@ -26,21 +29,24 @@ class Identities:
     identities: list[Identity]
 
 
-def find_identities(problem: Problem, program: Program, deadline: float) -> Identities | None:
-    waiting, solves = [iter([program])], 0
-    while waiting and solves < _SOLVES and time.monotonic() < deadline:
+def find_identities(layout: Layout, deadline: float) -> Identities | None:
+    """Depth first through the faces, for as long as the margin is 0."""
+    problem, program = layout.problem, build_program(layout, deadline)
+    waiting, solves = [iter([off_flat_directions(problem, program)])], 0
+    while waiting and solves < _SOLVES:
         if (face := next(waiting[-1], None)) is None:
             waiting.pop()
             continue
-        face = pruned(face)
-        if not face.is_conclusive():
+        check_time(deadline)
+        if not (face := pruned(face)).is_conclusive():
             continue
         matrix, solves = float_matrix(face), solves + 1
-        rounding = Rounding(face, matrix)
+        rounding = Rounding(face, matrix, deadline)
         for solution in solutions(face, matrix, deadline):
-            if solution.margin > solution.accuracy / 1000 and (exact := rounding(solution.values)):
+            check_time(deadline)
+            if solution.margin > solution.accuracy / 1000 and (exact := rounding(solution)):
                 return _identities(problem, face, *exact)
-        if abs(solution.margin) < max(100 * solution.accuracy, 1e-7):
+        if abs(solution.margin) < 100 * max(solution.accuracy, 1e-9) < _ROUGH:
             waiting.append(faces(face, solution))
     return None
 
@@ -58,12 +64,19 @@ def prove_lemmas(problem: Problem, deadline: float) -> list[Identity] | None:
 
 def _nonnegative(problem: Problem, polynomial: Polynomial, deadline: float) -> Identity | None:
     variables = polynomial.variables
+    if {*map(len, polynomial.terms)} == {2} and 8 * len(polynomial.terms) > len(variables) ** 2:
+        order, terms = sorted(variables), polynomial.terms
+        gram = [
+            [terms.get((j, i), fmpq(0)) / (1 + (i != j)) for j in order if j <= i] for i in order
+        ]
+        if is_positive_definite(gram):
+            squares = Summand(SQUARES, [monomial((i,)) for i in order], gram)
+            return [Summand(DENIAL, [ONE], [[fmpq(1)]]), squares]
     facts = [f for f in problem.facts if f.about and f.about <= variables and not f.is_lemma]
     demands = Demand((-ONE,), True), Demand((-polynomial,), False)
     own = Problem(tuple(facts), demands, problem.parameters & variables)
     for level in range(2):
-        program = Layout(own, Shape(level, sparsity=Sparsity.CHORDAL)).program()
-        if found := find_identities(own, program, deadline):
+        if found := find_identities(Layout(own, Shape(level, False, Sparsity.CHORDAL)), deadline):
             # The witness is a positive number, which multiplies the denial.
             factor = found.witness[0].terms[()] * weight(demands[1])
             return [
@@ -76,14 +89,13 @@ def _identities(
     problem: Problem, program: Program, numbers: Sequence[fmpq], grams: Sequence[Gram]
 ) -> Identities:
     identities: list[Identity] = [[] for _ in problem.demands]
-    steps: list[list[Polynomial]] = []
+    steps: list[list[Polynomial]] = [[] for _ in problem.demands[0].parts]
     multipliers: dict[tuple[int, Fact], list[Polynomial]] = {}
     for free, number in zip(program.free, numbers, strict=True):
-        step = [polynomial.scaled(number) for polynomial in free.polynomials]
-        multipliers.setdefault(free.equation, []).extend(step) if free.equation else steps.append(
-            step
-        )
-    witness = [total(parts) for parts in zip(*steps, strict=True)]
+        for j, step in free.steps.items():
+            parts = multipliers.setdefault(free.equation, []) if free.equation else steps[j]
+            parts.append(step.scaled(number))
+    witness = [total(parts) for parts in steps]
     for (i, fact), parts in multipliers.items():
         identities[i].append(Summand(fact, [total(parts)]))
     for block, gram in zip(program.blocks, grams, strict=True):

@@ -11,7 +11,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from clbf.backends.sos import costs
+from clbf.backends.sos.costs import ROUND, Size
 from clbf.backends.sos.program import Program
 from clbf.compiler.symbolic.float_evaluation import Floats
 
@@ -90,12 +90,12 @@ class _Conic:
 
 def _answers(conic: _Conic) -> Iterator[tuple[Floats, float]]:
     """SCS is quick where the margin is wide. Only Clarabel is accurate enough where it is 0."""
-    rounds = costs.splitting_rounds(conic.sizes)
-    for z, accuracy in islice(_scs(conic), rounds):
+    size = Size(conic.sizes)
+    for z, accuracy in islice(_scs(conic), size.splitting_rounds):
         yield z, accuracy
         if not z[0] > -_SURE * accuracy or time.monotonic() > conic.deadline:
             return
-    if costs.allows_interior_point(conic.sizes):
+    if size.allows_interior_point:
         yield _clarabel(conic)
 
 
@@ -127,7 +127,7 @@ def _scs(conic: _Conic) -> Iterator[tuple[Floats, float]]:
         start += n * (n + 1) // 2
     data = {"A": sparse.csc_matrix(conic.a[order]), "b": conic.b[order], "c": conic.c}
     limits = {
-        "max_iters": costs.ROUND,
+        "max_iters": ROUND,
         "eps_abs": 1e-9,
         "eps_rel": 0,
         "time_limit_secs": conic.seconds,
@@ -137,5 +137,5 @@ def _scs(conic: _Conic) -> Iterator[tuple[Floats, float]]:
         result, z = solver.solve(), np.zeros(len(order))
         z[order], info = result["y"], result["info"]
         yield z, max(info["res_pri"], info["res_dual"], info["gap"], 1e-9)
-        if info["iter"] < costs.ROUND:
+        if info["iter"] < ROUND:
             return

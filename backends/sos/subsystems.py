@@ -22,8 +22,6 @@ _GROUP = 6
 
 def with_subsystems(problem: Problem) -> Problem:
     """From the first premise that bounds a sum over small groups of variables, or nearly that."""
-    if all(part.degree <= 2 for demand in problem.demands for part in demand.parts[:1]):
-        return problem  # Constant multipliers will do.
     for fact in problem.facts:
         level = fact.polynomial.terms.get((), 0)
         if len(fact.polynomial.variables) <= LOCAL or fact.quotients or fact.surplus:

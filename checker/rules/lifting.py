@@ -46,7 +46,8 @@ class Lifting:
     """The variables: each state less its equilibrium, the disturbances, the lifts, some spare."""
 
     def __init__(self, rest: dict[str, Expr], goal: Goal, proof: Identities, spare: int) -> None:
-        names = [name for factor in (*goal.domain, *goal.disturbances) for name in factor.names]
+        sets = {x: factor for factor in (*goal.domain, *goal.disturbances) for x in factor.names}
+        names = list(sets)
         self._index = {name: i for i, name in enumerate(names)}
         self._centre = dict.fromkeys(names, ZERO) | {x: rest[x] for x in goal.states}
         self.ring = fmpq_mpoly_ctx.get(("v", len(names) + len(proof.lifts) + spare), "lex")
@@ -61,20 +62,17 @@ class Lifting:
             if all(map(self.is_of_states, operands)):
                 self.of_states.add(i)
         self.ranges: Facts = {}
-        self._box: dict[str, arb] = {}
-        self._take_ranges(goal, proof)
-
-    def _take_ranges(self, goal: Goal, proof: Identities) -> None:
-        factors = [f for f in (*goal.domain, *goal.disturbances) for _ in f.names]
-        require(len(proof.ranges) == len(factors), RULE, "it has a wrong number of ranges")
-        for (name, i), f, (lo, hi) in zip(self._index.items(), factors, proof.ranges, strict=True):
-            centre, near = self._centre[name], (proof.radii[i:] or (math.inf,))[0]
-            least, most = f.span
-            holds = lo <= -near or is_below_zero(centre + number(lo) - least)
-            holds &= hi >= near or is_below_zero(most - centre - number(hi))
-            require(holds, RULE, f"the range of `{name}` is too narrow")
+        self._box = dict.fromkeys(names, arb.nan())
+        for i, lo, hi in proof.ranges:
+            require(0 <= i < len(names), RULE, "no such state or disturbance")
+            centre, near = self._centre[names[i]], (proof.radii[i:] or (math.inf,))[0]
+            factor, ends = sets[names[i]], (centre + number(lo), centre + number(hi))
+            least, most = factor.ends or (-(factor.radius or ZERO), factor.radius or ZERO)
+            holds = lo <= -near or is_below_zero(ends[0] - least)
+            holds &= hi >= near or is_below_zero(most - ends[1])
+            require(holds, RULE, f"the range of `{names[i]}` is too narrow")
             self._bound(self.ranges, i, lo, hi)
-            self._box[name] = arb.union(*enclose([centre + number(lo), centre + number(hi)]))
+            self._box[names[i]] = arb.union(*enclose(ends))
 
     def _bound(self, facts: Facts, i: int, lo: Fraction | None, hi: Fraction | None) -> None:
         for name, side, end in (("lower", 1, lo), ("upper", -1, hi)):

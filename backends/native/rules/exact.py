@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 from fractions import Fraction
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -82,6 +83,11 @@ def exact_rows(normal: NormalForm) -> tuple[NDArray[np.bool_], NDArray[np.bool_]
 
 
 def _is_empty(goal: Goal) -> bool:
+    return _has_no_state(replace(goal, rows=()))
+
+
+@lru_cache(maxsize=4)  # The many goals of `contained` have the same premises.
+def _has_no_state(goal: Goal) -> bool:
     facts = _Facts(goal)
     return any(facts.imply(-expr, not strict) for expr, strict in facts.below)
 
