@@ -149,6 +149,8 @@ class IdentityProof:
     that an identity needs for itself.
     """
 
+    premises: tuple[int, ...]
+    """Those that are used. The balls of the disturbances count as the last ones."""
     ranges: tuple[tuple[int, Fraction, Fraction], ...]
     """Of those states and disturbances whose ends are needed, each after its number."""
     lifts: tuple[Lift, ...]
@@ -159,8 +161,8 @@ class IdentityProof:
     identities: tuple[tuple[Term, ...], ...]
     radii: tuple[Fraction, ...] = ()
     """The identities may speak only of this box around the equilibrium."""
-    outside: TreeProof | None = None
-    """Then this proves the goal outside the ellipsoid of the same radii."""
+    outside: "TreeProof | IdentityProof | None" = None
+    """Beyond the ellipsoid of those radii: a tree for the goal, or proof of no state at all."""
 
 
 @dataclass(frozen=True)

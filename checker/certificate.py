@@ -76,19 +76,21 @@ class Escape:
     steps: int
 
 
+End: TypeAlias = Fraction | None
 Polynomial: TypeAlias = tuple[tuple[Fraction, tuple[int, ...]], ...]
 Identity: TypeAlias = tuple[tuple[tuple[str, ...], tuple[Polynomial, ...], Matrix], ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Identities:
-    ranges: Matrix
-    lifts: tuple[tuple[str, tuple[Polynomial, ...], int, Fraction | None, Fraction | None], ...]
+    premises: tuple[int, ...]
+    ranges: tuple[tuple[int, Fraction, Fraction], ...]
+    lifts: tuple[tuple[str, tuple[Polynomial, ...], int, End, End], ...]
     lemmas: tuple[tuple[Polynomial, Identity], ...]
     witness: tuple[Polynomial, ...]
     identities: tuple[Identity, ...]
     radii: tuple[Fraction, ...]
-    outside: Tree | None
+    outside: "Tree | Identities | None"
 
 
 Evidence: TypeAlias = Exact | Tree | Counterexample | Solver | Tubes | Escape | Identities

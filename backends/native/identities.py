@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 
 from clbf.backends.evidence import IdentityProof, TreeProof
 from clbf.backends.protocol import Outcome, Request, Verdict
-from clbf.compiler.ir.goal import Atom, Goal
-from clbf.compiler.symbolic.expr import total, var
+from clbf.compiler.ir.goal import Goal
 
 if TYPE_CHECKING:
     from clbf.backends.sos.attempts import Attempts
@@ -89,10 +88,10 @@ class Identities:
 
     def _with_the_rest(self, proof: IdentityProof) -> Outcome | None:
         """Boxes take what lies outside the neighbourhood. A smaller one would not help them."""
-        goal, self._closed = self._goal, True
-        offsets = zip(goal.states, goal.equilibrium.state, proof.radii, strict=True)
-        beyond = Atom(1 - total(((var(x) - rest) / r) ** 2 for x, rest, r in offsets), "<=")
-        outcome = self._boxes(replace(goal, premises=(*goal.premises, beyond), puncture=None))
+        from clbf.backends.sos.neighbourhoods import beyond
+
+        self._closed = True
+        outcome = self._boxes(beyond(self._goal, proof.radii))
         if isinstance(outcome.evidence, TreeProof):
             whole = replace(proof, outside=outcome.evidence)
             return replace(outcome, backend=f"{outcome.backend}+{_NAME}", evidence=whole)

@@ -9,13 +9,21 @@ from clbf.backends.evidence import IdentityProof, Term
 from clbf.backends.sos.costs import TimeRanOut, memory_limit
 from clbf.backends.sos.layout import Layout, Shape
 from clbf.backends.sos.lifting import ALGEBRAIC, Lifting
+from clbf.backends.sos.neighbourhoods import Radii, around_region, beyond, within_region
 from clbf.backends.sos.polynomial import OutOfReach, fraction
-from clbf.backends.sos.positivstellensatz import Identity, Problem, positivstellensatz
+from clbf.backends.sos.positivstellensatz import (
+    Identity,
+    Problem,
+    has_farkas_form,
+    positivstellensatz,
+)
 from clbf.backends.sos.quadratics import with_small_holes_closed, without_implied_ranges
-from clbf.backends.sos.scaling import Change, choose_coordinates, inverse, neighbourhood, rescaled
+from clbf.backends.sos.scaling import Change, choose_coordinates, inverse, rescaled
 from clbf.backends.sos.sparsity import Sparsity
 from clbf.backends.sos.subsystems import with_subsystems
-from clbf.compiler.ir.goal import Goal
+from clbf.compiler.ir.goal import Atom, Goal
+from clbf.compiler.ir.sets import InputSet
+from clbf.compiler.symbolic.expr import ZERO
 
 _ORDERS = (1, 2, 3, 4, 6)
 """Of the Taylor remainders, for functions that no equation defines."""
@@ -50,9 +58,9 @@ class Attempts:
 
     def __init__(self, goal: Goal, halvings: int = 0) -> None:
         self._goal = goal
-        self._radii = neighbourhood(goal, halvings) if halvings else ()
+        self._radii = within_region(goal, halvings) if halvings else ()
         self._waiting: list[_Attempt] = []
-        self._later: list[Callable[[], None]] = [partial(self._state, 0)]
+        self._later: list[Callable[[], None]] = [partial(self._state, 0, self._radii)]
         """What adds attempts. Most goals need only one, so the others wait until it has failed."""
         self._serial = self._degree = 0
         self._obstacle = ""
@@ -69,30 +77,32 @@ class Attempts:
             except OverflowError:
                 self._obstacle = self._obstacle or "its numbers are beyond floating point"
 
-    def _state(self, order: int) -> None:
+    def _state(self, order: int, radii: Radii) -> None:
         goal, doubt = self._goal, 1.0 + order
-        lifting = Lifting(goal, order, self._radii)
+        lifting = Lifting(goal, order, radii)
         problem = positivstellensatz(goal, lifting, farkas=False)
-        if not order and any(n.variables and n.op not in ALGEBRAIC for n in lifting.nodes.values()):
-            self._later += [partial(self._state, other) for other in _ORDERS[:2]]
-            # A range alone does not say that a function vanishes at the equilibrium.
-            if goal.puncture and any(
-                lifting.nodes[i].variables for i in problem.parameters & {*lifting.nodes}
-            ):
-                return
-        elif order in _ORDERS[1:-1]:
-            self._later.append(partial(self._state, _ORDERS[_ORDERS.index(order) + 1]))
+        calls = {i: n for i, n in lifting.nodes.items() if n.variables and n.op not in ALGEBRAIC}
+        if order in _ORDERS[1:-1]:
+            self._later.append(partial(self._state, _ORDERS[_ORDERS.index(order) + 1], radii))
+        elif calls and not order:
+            used = frozenset[str]().union(*(node.variables for node in calls.values()))
+            tight = {i for i, name in enumerate(goal.states) if name in used}
+            sizes = [float(max(-lo, hi)) for lo, hi in lifting.ranges[: len(goal.states)]]
+            radii = radii or around_region(problem, sizes, tight)
+            self._later += [partial(self._state, other, radii) for other in _ORDERS[:2]]
+            if goal.puncture and not problem.parameters.isdisjoint(calls):
+                return  # A range alone does not say that a function vanishes at the equilibrium.
         change = choose_coordinates(goal, lifting, problem)
         problem = without_implied_ranges(rescaled(problem, change))
         statement = _Statement(lifting, change, problem, doubt)
-        if goal.input_set.factors and len(problem.variables) <= _FEW:
+        if goal.input_set.factors and has_farkas_form(goal) and len(problem.variables) <= _FEW:
             self._later.append(partial(self._with_multipliers, statement))
         if closed := with_small_holes_closed(problem):
             self._later.append(partial(self._shape, replace(statement, doubt=2 * doubt)))
         self._shape(replace(statement, problem=closed or problem))
 
     def _with_multipliers(self, plain: _Statement) -> None:
-        lifting = Lifting(self._goal, plain.lifting.order, self._radii)
+        lifting = Lifting(self._goal, plain.lifting.order, plain.lifting.radii)
         problem = rescaled(positivstellensatz(self._goal, lifting, farkas=True), plain.change)
         self._add(_Statement(lifting, plain.change, problem, 3 + plain.doubt), Shape())
 
@@ -176,9 +186,18 @@ class Attempts:
             return None
         if (lemmas := prove_lemmas(problem, deadline)) is None:
             return None
+        radii, outside = statement.lifting.radii, None
+        if radii != self._radii:
+            nothing = replace(
+                beyond(self._goal, radii), rows=(Atom(ZERO, "<"),), input_set=InputSet()
+            )
+            attempts = Attempts(nothing)
+            if attempts.next_cost is None or not (outside := attempts.try_next(deadline)):
+                return None
         identities = [_terms(identity, back) for identity in found.identities]
         names = {x for one in (*found.identities, *lemmas) for s in one for x in s.fact.names}
         return IdentityProof(
+            tuple(sorted(int(name.split()[1]) for name in names if name.startswith("premise"))),
             statement.lifting.needed_ranges(names),
             tuple(statement.lifting.lifts.values()),
             tuple(
@@ -187,7 +206,8 @@ class Attempts:
             ),
             tuple(polynomial.changed(back).coefficients() for polynomial in found.witness),
             tuple(identities[i] for i in problem.places),
-            self._radii,
+            radii,
+            outside,
         )
 
 

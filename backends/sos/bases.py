@@ -156,7 +156,7 @@ def _term(identity: int, fact: Fact, group: Sequence[Monomial]) -> Block | Free:
 
 def _standard(monomials: Iterable[Monomial], facts: Sequence[Fact]) -> list[Monomial]:
     """In order, and without those that an equation between variables expresses by others."""
-    equations = (f for f in facts if f.relation == "==" and (f.about or f.names == ("simplex",)))
+    equations = (f for f in facts if f.relation == "==" and f.about)
     leads = [fact.polynomial.leading for fact in equations if fact.polynomial]
     return sorted((m for m in monomials if all(over(m, n) is None for n in leads)), key=graded)
 

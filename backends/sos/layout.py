@@ -136,7 +136,7 @@ class Layout:
             reach = Clique().union(*edges)
             if self.directions and not reach and not self.shape.rational and not i:
                 facts = []  # The denominator is a constant.
-            elif not demand.strict and reach and reach & self.main <= group_of.keys():
+            elif group_of and not demand.strict and reach and reach & self.main <= group_of.keys():
                 # The limit of one input concerns only the subsystems that it depends on.
                 facts = [fact for fact in facts if spans[fact] <= reach]
             facts = [*facts, *self._with_products(demand.facts)]
@@ -147,7 +147,7 @@ class Layout:
             self.cliques.append(cliques(edges, self.shape.sparsity))
 
     def _edges(self, i: int) -> set[Clique]:
-        edges = set()
+        edges: set[Clique] = set()
         for k, direction in enumerate(self.directions):
             if effect := direction.effects[i]:
                 edges.update(

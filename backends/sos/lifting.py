@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property, reduce
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from flint import arb, fmpq
 
@@ -26,6 +26,7 @@ from clbf.compiler.symbolic.calculus import derivatives
 from clbf.compiler.symbolic.expr import ZERO, Expr, call, fold, substitute, var
 from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS, Kink
 
+Relation: TypeAlias = Literal[">", ">=", "=="]
 ALGEBRAIC = ("recip", "sqrt", "abs", "max")
 """An equation defines these. Sine and cosine have one between them."""
 _MAX_DEGREE, _MAX_LIFTS = 40, 500
@@ -38,7 +39,7 @@ class Fact:
     names: tuple[str, ...]
     """It is the product of the facts that have these names in a certificate."""
     polynomial: Polynomial
-    relation: Literal[">", ">=", "=="] = ">="
+    relation: Relation = ">="
     about: frozenset[int] = frozenset()
     """If it only says what some variables mean: those. Where they are unused, so is it."""
     quotients: Mapping[str, Polynomial] = field(default_factory=dict)
@@ -73,7 +74,7 @@ class Lifting:
     """
 
     def __init__(self, goal: Goal, order: int, radii: Sequence[Fraction]) -> None:
-        self.order, self.is_local = order, bool(radii)
+        self.order, self.radii = order, tuple(radii)
         self._centre = dict(zip(goal.states, goal.equilibrium.state, strict=True))
         self._centre |= dict.fromkeys(goal.disturbances.names, ZERO)
         self._index = {name: i for i, name in enumerate(self._centre)}

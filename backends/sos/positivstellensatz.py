@@ -3,11 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 from flint import fmpq
 
-from clbf.backends.sos.lifting import Fact, Lifting, bounds
+from clbf.backends.sos.lifting import Fact, Lifting, Relation, bounds
 from clbf.backends.sos.polynomial import ONE, OutOfReach, Polynomial, monomial, total
 from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.sets import Ball
@@ -15,8 +14,8 @@ from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import topological
 from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
 
-_FLIPPED: dict[str, Literal[">", ">=", "=="]] = {"<": ">", "<=": ">=", "==": "=="}
-DENIAL = Fact(("denial",), ONE)
+_FLIPPED: dict[str, Relation] = {"<": ">", "<=": ">=", "==": "=="}
+DENIAL = Fact(("failure 0",), ONE)
 """Stands in an identity for the denial of what that shows."""
 
 
@@ -86,21 +85,24 @@ class Problem:
         return frozenset[int]().union(*(p.variables for p in polynomials))
 
 
+def has_farkas_form(goal: Goal) -> bool:
+    """Conditions, disturbances and balls need a witness."""
+    balls = (isinstance(factor, Ball) for factor in goal.input_set.factors)
+    return not any([*goal.disturbances.factors, *balls, *(row.when for row in goal.rows)])
+
+
 def positivstellensatz(goal: Goal, lifting: Lifting, farkas: bool) -> Problem:
     """With a witness for the input, or else with Farkas multipliers among the variables."""
-    if not lifting.is_local and any(_has_softmax(atom) for atom in (*goal.premises, *goal.rows)):
+    if not lifting.radii and any(_has_softmax(atom) for atom in (*goal.premises, *goal.rows)):
         raise OutOfReach("a softmax is far from any polynomial")
     shared: set[int] = set()
-    premises = [
-        Fact((f"premise {i}",), -lifting.expand([atom.expr], shared)[0], _FLIPPED[atom.relation])
-        for i, atom in enumerate(goal.premises)
-        if _is_useful(atom, lifting)
-    ]
-    for i, ball in enumerate(f for f in goal.disturbances.factors if isinstance(f, Ball)):
-        atoms = [Atom(ball.constraints[0], "<=")]
-        (fact,) = _assumed(lifting, f"disturbance {i} ball", atoms, shared)
-        about = frozenset(i for i in fact.polynomial.variables if i < len(lifting.ranges))
-        premises.append(replace(fact, about=about))
+    bounded = [f.constraints[0] for f in goal.disturbances.factors if isinstance(f, Ball)]
+    premises = []
+    for i, atom in enumerate([*goal.premises, *(Atom(size, "<=") for size in bounded)]):
+        if _is_useful(atom, lifting):
+            (fact,) = _assumed(lifting, "premise", i, [atom], shared)
+            own = frozenset(j for j in fact.polynomial.variables if j < len(lifting.ranges))
+            premises.append(fact if i < len(goal.premises) else replace(fact, about=own))
     balls = [factor for factor in goal.input_set.factors if isinstance(factor, Ball)]
     limits = [c for f in goal.input_set.factors if f not in balls for c in f.constraints]
     atoms = [*goal.rows, *(Atom(limit, "<=") for limit in limits)]
@@ -112,8 +114,7 @@ def positivstellensatz(goal: Goal, lifting: Lifting, farkas: bool) -> Problem:
     # Only now is every lift known, and with that the number of the first spare variable.
     demands += [_in_ball(goal, b, r, lifting.count) for b, r in zip(balls, radii, strict=True)]
     if farkas:
-        if goal.disturbances.factors or balls or any(row.when for row in goal.rows):
-            raise OutOfReach("conditions, disturbances and balls need a witness")
+        assert has_farkas_form(goal)
         shared = shared.union(*met)
         demands = [_farkas(demands, lifting.count)]
     else:
@@ -133,7 +134,7 @@ def _is_useful(premise: Atom, lifting: Lifting) -> bool:
     operations = {node.op for node in topological([premise.expr]) if node.variables}
     if not operations <= {"var", "sum", "mul", "pow", *FUNCTIONS} - {*SELECTIONS}:
         return False
-    return not (lifting.is_local and (_has_softmax(premise) or lifting.holds_throughout(premise)))
+    return not (lifting.radii and (_has_softmax(premise) or lifting.holds_throughout(premise)))
 
 
 def _has_softmax(atom: Atom) -> bool:
@@ -143,17 +144,19 @@ def _has_softmax(atom: Atom) -> bool:
     )
 
 
-def _assumed(lifting: Lifting, name: str, atoms: Sequence[Atom], met: set[int]) -> list[Fact]:
+def _assumed(
+    lifting: Lifting, name: str, first: int, atoms: Sequence[Atom], met: set[int]
+) -> list[Fact]:
     values = lifting.expand([atom.expr for atom in atoms], met)
     return [
-        Fact((f"{name} {i}",), -value, _FLIPPED[atoms[i].relation])
+        Fact((f"{name} {first + i}",), -value, _FLIPPED[atoms[i].relation])
         for i, value in enumerate(values)
     ]
 
 
 def _demand(goal: Goal, lifting: Lifting, atom: Atom, met: set[int]) -> Demand:
     offset, slopes = affine_parts(atom.expr, goal.input_set.names)
-    conditions = _assumed(lifting, "condition", atom.when, met)
+    conditions = _assumed(lifting, "failure", 1, atom.when, met)
     parts = lifting.expand([offset, *slopes], met)
     return Demand(tuple(parts), atom.relation == "<", tuple(conditions))
 
@@ -161,7 +164,7 @@ def _demand(goal: Goal, lifting: Lifting, atom: Atom, met: set[int]) -> Demand:
 def _in_ball(goal: Goal, ball: Ball, radius: Polynomial, spare: int) -> Demand:
     """ν·κ ≤ R·p for every ν of the unit ball. Unlike |κ|² ≤ R²p², that is linear in the witness."""
     nu = {name: monomial((i,)) for i, name in enumerate(ball.names, spare)}
-    unit = Fact(("ball",), ONE - total(x * x for x in nu.values()))
+    unit = Fact(("failure 1",), ONE - total(x * x for x in nu.values()))
     return Demand(
         (-radius, *(nu.get(u, Polynomial()) for u in goal.input_set.names)), False, (unit,)
     )
@@ -175,13 +178,12 @@ def _farkas(demands: Sequence[Demand], spare: int) -> Demand:
         for column in zip(*(demand.parts for demand in demands), strict=True)
     )
     strict = total(x for x, demand in zip(y, demands, strict=True) if demand.strict)
-    facts = [
-        *(Fact((f"multiplier {i}",), x) for i, x in enumerate(y)),
-        *(Fact((f"slope {j}",), slope, "==") for j, slope in enumerate(slopes)),
-        Fact(("simplex",), total(y) - ONE, "=="),
-        Fact(("offset",), offset),
-        Fact(("denial",), offset + strict, ">"),
-    ]
+    given: list[tuple[Polynomial, Relation]] = [(offset + strict, ">"), (offset, ">=")]
+    given += [(x, ">=") for x in y]
+    given += [(-x, "==") for x in (total(y) - ONE, *slopes)]
+    facts = [Fact((f"failure {i}",), *fact) for i, fact in enumerate(given)]
+    simplex = len(y) + 2  # It defines one multiplier by the others.
+    facts[simplex] = replace(facts[simplex], about=total(y).variables)
     return Demand((), True, tuple(facts))
 
 

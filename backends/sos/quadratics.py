@@ -1,6 +1,7 @@
 """What a quadratic premise says at sight: which ranges it implies, and where its hole is."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,22 +24,36 @@ def quadratic_form(polynomial: Polynomial) -> tuple[list[int], Floats]:
     return variables, (matrix + matrix.T) / 2
 
 
-def _box(fact: Fact) -> dict[int, tuple[float, float]]:
-    """The box around the fact's set, if that is an ellipsoid."""
+class Ellipsoid(NamedTuple):
+    """The points centre + shape^½·z, for z in the unit ball."""
+
+    variables: list[int]
+    centre: Floats
+    shape: Floats
+
+
+def ellipsoid(fact: Fact) -> Ellipsoid | None:
+    """The one that holds the set of a premise, if that is one or its surface."""
     if fact.about or fact.polynomial.degree != 2:
-        return {}
+        return None
     variables, matrix = quadratic_form(fact.polynomial)
-    if not np.linalg.eigvalsh(-matrix[1:, 1:])[0] > 1e-9 * fact.polynomial.size:
-        return {}
+    matrix *= -1 if fact.relation == "==" and matrix[1, 1] > 0 else 1
+    if not np.linalg.eigvalsh(-matrix[1:, 1:])[0] > 1e-9 * np.abs(matrix[1:, 1:]).max():
+        return None
     inverse = np.linalg.inv(-matrix[1:, 1:])
     centre = inverse @ matrix[0, 1:]
-    radii = np.sqrt(max(matrix[0, 0] + centre @ matrix[0, 1:], 0) * np.diag(inverse))
+    level = matrix[0, 0] + centre @ matrix[0, 1:]
+    return Ellipsoid(variables, centre, level * inverse) if level > 0 else None
+
+
+def _box(variables: list[int], centre: Floats, shape: Floats) -> dict[int, tuple[float, float]]:
+    radii = np.sqrt(np.diag(shape))
     return {i: (c - r, c + r) for i, c, r in zip(variables, centre, radii, strict=True)}
 
 
 def without_implied_ranges(problem: Problem) -> Problem:
     """By the S-lemma, their multipliers would add nothing to those of the ellipsoid."""
-    boxes = [box for fact in problem.facts if (box := _box(fact))]
+    boxes = [_box(*found) for fact in problem.facts if (found := ellipsoid(fact))]
 
     def is_implied(fact: Fact) -> bool:
         if not fact.is_end:

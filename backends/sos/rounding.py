@@ -18,6 +18,8 @@ from clbf.compiler.symbolic.float_evaluation import Floats
 
 Gram = list[list[fmpq]]
 _Equation = dict[int, fmpq]
+_MAX_BITS = 10_000
+"""A certificate has no room for longer numbers."""
 
 
 class Rounding:
@@ -36,6 +38,8 @@ class Rounding:
             step = power_of_two(margin) / 2**bits
             exact = [step * int(k) for k in np.rint(values / float(step))]
             _correct(program.columns, exact, self._deadline)
+            if max(value.height_bits() for value in exact) > _MAX_BITS:
+                return None
             rest = iter(exact[len(program.free) :])
             sizes = (len(block.basis) for block in program.blocks)
             triangles = [[[next(rest) for _ in range(i + 1)] for i in range(n)] for n in sizes]

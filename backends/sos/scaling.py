@@ -1,6 +1,5 @@
 """Coordinates in which the region of a goal is about a unit cube, as the solvers need."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -31,7 +30,7 @@ def choose_coordinates(goal: Goal, lifting: Lifting, problem: Problem) -> Change
     rest = np.r_[floats(goal.equilibrium.state), np.zeros(len(change) - n)]
     centre = rest + [float(shift) for shift, _ in change.values()]
     sizes = np.array([float(scale) for _, scale in change.values()])
-    sizes[:n] = _extents(goal.premises, goal.states, tuple(centre[:n]), tuple(sizes[:n]))
+    sizes[:n] = extents(goal.premises, goal.states, tuple(centre[:n]), tuple(sizes[:n]))
     change = {i: (shift, power_of_two(sizes[i])) for i, (shift, _) in change.items()}
     for i in problem.variables.intersection(lifting.lifts):
         lift = lifting.lifts[i]
@@ -40,13 +39,6 @@ def choose_coordinates(goal: Goal, lifting: Lifting, problem: Problem) -> Change
         if not lift.order and (lifting.nodes[i].variables or i not in problem.parameters):
             change[i] = _around_value(goal, lifting.nodes[i], centre, sizes)
     return change
-
-
-def neighbourhood(goal: Goal, halvings: int) -> tuple[Fraction, ...]:
-    """The radii of a box around the equilibrium."""
-    rest, sizes = floats(goal.equilibrium.state), floats([i.hi - i.lo for i in goal.domain]) / 2
-    extents = _extents(goal.premises, goal.states, tuple(rest), tuple(sizes))
-    return tuple(Fraction(2) ** (math.frexp(extent)[1] - 1 - halvings) for extent in extents)
 
 
 def _spanning(lo: Fraction, hi: Fraction, centre: Fraction | None) -> tuple[fmpq, fmpq]:
@@ -59,14 +51,14 @@ def _spanning(lo: Fraction, hi: Fraction, centre: Fraction | None) -> tuple[fmpq
 
 
 @lru_cache(maxsize=8)
-def _extents(
+def extents(
     premises: Sequence[Atom], states: Sequence[str], centre: Sequence[float], sizes: Sequence[float]
 ) -> Floats:
     """How far each axis runs from the centre before it has left a premise, on both sides."""
-    n, extents = len(states), np.array(sizes)
+    n, found = len(states), np.array(sizes)
     if not premises:
-        return extents
-    moves = np.diag(extents)[:, :, None, None] * np.array([_STEPS, -_STEPS])
+        return found
+    moves = np.diag(found)[:, :, None, None] * np.array([_STEPS, -_STEPS])
     points = np.c_[np.zeros(n), moves.reshape(n, -1)] + np.array(centre)[:, None]
     with np.errstate(all="ignore"):
         values = Evaluator([premise.expr for premise in premises], states)(points)
@@ -75,8 +67,8 @@ def _extents(
         if row[0] < 0 or (premise.relation == "==" and row[0] > 0):
             inside &= row[1:] * np.sign(row[0]) >= 0
     reach = (inside.reshape(n, 2, -1) * _STEPS).max((1, 2))
-    extents *= np.where(reach > 0, np.minimum(1.3 * reach, 1), 1)
-    return extents
+    found *= np.where(reach > 0, np.minimum(1.3 * reach, 1), 1)
+    return found
 
 
 def _around_value(goal: Goal, node: Expr, centre: Floats, sizes: Floats) -> tuple[fmpq, fmpq]:

@@ -188,14 +188,20 @@ def _identities(fields: dict[str, Any], arrays: _Arrays) -> Identities:
     polynomial = partial(_each, _record(_rational, partial(_each, whole)))
     identity = partial(_each, _record(partial(_each, _text), partial(_each, polynomial), _matrix))
     return Identities(
-        _each(_record(_rational, _rational), fields["ranges"]),
+        _each(whole, fields["premises"]),
+        _each(_record(whole, _rational, _rational), fields["ranges"]),
         _each(_record(_text, partial(_each, polynomial), whole, end, end), fields["lifts"]),
         _each(_record(polynomial, identity), fields["lemmas"]),
         _each(polynomial, fields["witness"]),
         _each(identity, fields["identities"]),
         _each(_rational, fields["radii"]),
-        None if fields["outside"] is None else _tree(_typed(fields["outside"], dict), arrays),
+        None if fields["outside"] is None else _outside(fields["outside"], arrays),
     )
+
+
+def _outside(fields: Any, arrays: _Arrays) -> Tree | Identities:
+    rule = _text(_typed(fields, dict)["rule"], "tree|identities")
+    return _tree(fields, arrays) if rule == "tree" else _identities(fields, arrays)
 
 
 class Kind(NamedTuple):

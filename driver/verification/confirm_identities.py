@@ -4,13 +4,13 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 
-from clbf.backends.evidence import IdentityProof
+from clbf.backends.evidence import IdentityProof, TreeProof
 from clbf.backends.protocol import Outcome, Verdict
 from clbf.checker import obligations
 from clbf.checker.arithmetic.expr import number
 from clbf.checker.certificate import Identities, Invalid
 from clbf.checker.frontend.elaborate_statements import System
-from clbf.checker.rules.identities import check_identities
+from clbf.checker.rules.identities import check, check_identities
 from clbf.compiler.frontend.model import Model
 
 
@@ -31,7 +31,10 @@ class Confirmation:
         assert isinstance(proof, IdentityProof)
         try:
             goal = self._goal(name, band or Fraction(0), scale or Fraction(0))
-            check_identities(self._system, goal, Identities(**vars(replace(proof, outside=None))))
+            if isinstance(proof.outside, TreeProof):
+                check_identities(self._system, goal, _twin(replace(proof, outside=None)))
+            else:
+                list(check(self._system, goal, _twin(proof)))
         except (Invalid, OverflowError) as failure:
             cause = failure.cause if isinstance(failure, Invalid) else failure
             reason = f"the checker does not accept the sums of squares that were found: {cause}"
@@ -45,3 +48,8 @@ class Confirmation:
             goals = (goal for one in required.values() for goal in (*one.goals, *one.guards))
             self._goals[band, scale] = {goal.name: goal for goal in goals}
         return self._goals[band, scale][name]
+
+
+def _twin(proof: IdentityProof) -> Identities:
+    outside = _twin(proof.outside) if isinstance(proof.outside, IdentityProof) else None
+    return replace(Identities(**vars(proof)), outside=outside)
