@@ -20,6 +20,7 @@ def with_a_clock(path: Path) -> clbf.Problem | None:
 
 
 def main(names: list[str]) -> None:
+    time.monotonic = time.process_time  # A busy machine then does not bring the time-outs forward.
     print("| Example | Longest period | Limit | Its verdict | Values tried | CPU seconds |")
     print("| --- | --- | --- | --- | --- | --- |")
     for path in sorted(EXAMPLES.glob("*.clbf")):

@@ -11,7 +11,9 @@ _FLOOR, _CEILING = 1e-9, 1e12
 """The least and the greatest size of a position other than 0, in units of the start."""
 _SHORT = 0.004
 """A jump stops this share short of where a counterexample ends, for the proof to live on."""
-_MAX_JUMPS, _MAX_DOUBTS = 6, 2
+_MAX_JUMPS = 6
+_MAX_FIRST_DOUBTS, _MAX_DOUBTS = 10, 2
+"""The values that may be `unknown` in the search for a first one, and in that past the limit."""
 _BEYOND = (1000, 100, 30, 10, 5, 3, 2, 1.5, 1.25, 1.1, 1.04)
 
 
@@ -80,16 +82,18 @@ class Search:
 
     def _first_guesses(self) -> Iterator[Fraction]:
         if self._ends:
-            return self._promising([self._ends[1], self._start, self._ends[0], *self._grid()], 8)
+            return self._promising(
+                [self._ends[1], self._start, self._ends[0], *self._grid()], _MAX_FIRST_DOUBTS
+            )
         start = float(self._start) or 1.0
         # Wide steps first, then those between them, in case only a narrow range verifies.
-        powers = (1, 2, 3, 0.5, 1.5, 4, 6, 8, 10, 0.25, 0.75, 2.5, 5, 7, 14, 20, 27)
+        powers = (1, 2, 4, 7, 10, 14, 20, 3, 0.5, 1.5, 6, 8, 0.25, 0.75, 2.5, 5, 27)
         sizes = [start * 2.0 ** (side * k) for k in powers for side in (-1, 1)]
         near = [start * (1 + side * k) for k in (0.1, 0.04) for side in (-1, 1)]
         turned = [-start * 2.0**k for k in (0, -2, 2, -5, 5)]
         usual = [side * size for size in (1, 3, 0.3, 10, 0.1, 100, 0.01) for side in (1, -1)]
         others = (short(p, 3) for p in (*sizes, *near, 0, *turned, *usual))
-        return self._promising([self._start, *others], 8)
+        return self._promising([self._start, *others], _MAX_FIRST_DOUBTS)
 
     def _grid(self) -> list[Fraction]:
         """Coarse to fine, evenly and by ratios."""

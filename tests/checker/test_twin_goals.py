@@ -2,10 +2,12 @@
 
 import random
 from fractions import Fraction
+from functools import partial
 
 import pytest
 from flint import arb
 from labels import expectations
+from random_specs import piecewise
 from spec_texts import ROOT
 
 import clbf
@@ -40,7 +42,31 @@ def local_parts(punctures):
 
 @pytest.mark.parametrize("path", SPECS, ids=lambda path: path.stem)
 def test_both_sides_derive_the_same_goals(path):
-    model, rng = clbf.load(path)._model, random.Random(0)
+    assert_twins(clbf.load(path)._model)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_so_they_do_for_random_kinks_and_jumps(seed):
+    draw = random.Random(seed)
+    kind, kinks = (
+        draw.choice(["", "assumed", "periodic"]),
+        partial(piecewise, draw, "xy", jumps=False),
+    )
+    lines = [
+        f"state x in [-2, 2]\nstate y in [-pi, pi] {kind}\ndisturbance d in [-1, 1]",
+        f"input u where -1 <= u <= 1 + ({kinks(1)})^2",
+        f"x' = {piecewise(draw, 'xyd', 2)} + u\ny' = {piecewise(draw, 'xy', 2)}",
+        f"assume {piecewise(draw, 'xy', 1)} < 3",
+        f"barrier {piecewise(draw, 'xy', 2)} <= 1\nperiod 0.1",
+        draw.choice([f"lyapunov {kinks(2)}\ntarget x <= y", f"barrier {kinks(2)} <= 2\nrate 1"]),
+        f"claim c: forall {kinks(1)} >= 0 exists {piecewise(draw, 'xy', 2)} < 1"
+        f" and dot({kinks(1)}) <= u",
+    ]
+    assert_twins(clbf.loads("\n".join(lines))._model)
+
+
+def assert_twins(model):
+    rng = random.Random(0)
     system = System(model.spec, {str(place): p for place, p in model.matrices.items()})
     derived = obligations(system, number(BAND), number(SCALE))
     assert list(derived) == obligation_names(model)

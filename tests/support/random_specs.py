@@ -23,3 +23,16 @@ def expression(random, names, depth, functions=SMOOTH):
     return random.choice(
         [f"({left} - {right})", f"({left}*{right})", random.choice(functions).format(left)]
     )
+
+
+def piecewise(draw, names, depth, jumps=True):
+    """An expression with few distinct surfaces, so that they often coincide."""
+    if not depth:
+        return draw.choice([*names, *names, "1", f"({names[0]} - 1)", f"(2*{names[0]})"])
+    forms = ["abs({0})", "max({0}, {1})", "min({0}, 0)^2", "{0}*abs({0})", "({0} + {1})", "{0}*{1}"]
+    forms += ["sin({0})", "if({0} >= 0, {0}*{1}, 0)"]
+    if jumps:
+        forms += ["sign({0})", "{0}*sign({1})", "if({0} < {1}, {2}, {0})", "atan2({0}, {1} + 3)"]
+        forms += ["if({0} == 1, {1}, {2})", "if(0 <= {0} < 1, sqrt({1}^2 + {0}), {2})"]
+    parts = (f"({piecewise(draw, names, draw.randrange(depth), jumps)})" for _ in range(3))
+    return draw.choice(forms).format(*parts)
