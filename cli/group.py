@@ -1,11 +1,14 @@
 """The `clbf` command. Each subcommand is the `command` of a module of `clbf.cli.commands`."""
 
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any
 
 import click
@@ -58,6 +61,15 @@ def _explain(failure: BaseException) -> tuple[int, str]:
     return CRASHED, f"{trace}error: this is a fault in clbf {__version__}, not a verdict"
 
 
+@cache
+def _spare_the_collector() -> None:
+    """Imports and traces make many objects and few cycles. Looking for those, and again on the way
+    out, would take a sixth of a small proof's process.
+    """
+    gc.set_threshold(100_000, *gc.get_threshold()[1:])
+    atexit.register(gc.freeze)
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         modules = pkgutil.iter_modules(commands.__path__)
@@ -79,6 +91,7 @@ class _Commands(click.Group):
         raise click.UsageError(printable(message), ctx)
 
     def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
+        _spare_the_collector()
         streams.spell_out_what_cannot_be_encoded()
         # Our matrices are small, and each BLAS thread reserves memory that a capped job may lack.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", os.environ.get("OMP_NUM_THREADS", "1"))

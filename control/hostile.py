@@ -50,5 +50,5 @@ class HostileInput:
         rows = np.nan_to_num(self._rows(np.asarray(x)) / self._sizes, posinf=0, neginf=0)
         weights = np.exp(_FOCUS * (rows[..., :1] - rows[..., :1].max(axis=-2, keepdims=True)))
         push = (weights * rows[..., 1:]).sum(axis=-2)
-        wish: Floats = self._middle + self._reach * np.tanh(push / _SOFT)
+        wish: Floats = self._middle + self._reach * push / np.hypot(push, _SOFT)
         return wish

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache
-from importlib import resources
 from pathlib import Path
 from typing import Any, cast
 
@@ -107,7 +106,7 @@ class _Networks:
 @cache
 def _grammar() -> tuple[Lark, dict[str, str]]:
     """The parser, and the terminal of each keyword and symbol."""
-    text = resources.files(__package__).joinpath("clbf.lark").read_text(encoding="utf-8")
+    text = Path(__file__).with_name("clbf.lark").read_text(encoding="utf-8")
     parser = Lark(text, parser="lalr", lexer="basic", keep_all_tokens=True)
     return parser, {terminal.pattern.value: terminal.name for terminal in parser.terminals}
 

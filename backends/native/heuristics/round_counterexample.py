@@ -46,7 +46,8 @@ class Rounding:
         sizes = (
             np.abs(view.coefficients(view.samples(16))) * np.r_[[[1]], self._normal.controls.units]
         )
-        typical: Floats = np.median(np.nan_to_num(sizes.sum(1), posinf=0), 1) * 1e-6
+        # The median, without the slow import of masked arrays that `np.median` brings.
+        typical: Floats = np.sort(np.nan_to_num(sizes.sum(1), posinf=0), 1)[:, 8] * 1e-6
         return typical
 
     @np.errstate(all="ignore")
