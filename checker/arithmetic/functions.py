@@ -33,6 +33,7 @@ class Function:
     exact: Callable[..., Fraction | int | None] = lambda *_: None
     """The value at rational arguments, if it is plainly rational."""
     image: tuple[float, float] = (-math.inf, math.inf)
+    increasing: bool = False
     guard: tuple[str, Symbolic] | None = None
     """It is defined where an expression, from f and x, is nonzero, nonnegative or positive."""
     slope_guard: tuple[str, Symbolic] | None = None
@@ -67,6 +68,12 @@ def _select(c: arb, *branches: arb) -> arb:
     return branches[0].union(branches[1]).union(branches[-1]) if defined else arb.nan()
 
 
+def _tanh(x: Any) -> Interval:
+    """Beyond 20 it is within a rounding of ±1. Below 0 it is m/(m + 2), with m = exp(2x) - 1."""
+    m = intervals.exponential(-2 * np.abs(intervals.clipped(x, 20)))[1]
+    return m * recip(m + point(2.0)) * point(np.where(x < 0, 1.0, -1.0))
+
+
 _BUILT_IN = {
     "sin": Function(
         arb.sin,
@@ -97,6 +104,7 @@ _BUILT_IN = {
         lambda x, y: (y, y * _HALF, y * _HALF * _THIRD),
         exact={0: 1}.get,
         image=(0, math.inf),
+        increasing=True,
     ),
     "log": Function(
         arb.log,
@@ -105,6 +113,7 @@ _BUILT_IN = {
         lambda x, y: (s := recip(x), -(s**2) * _HALF, s**3 * _THIRD),
         exact={1: 0}.get,
         guard=("positive", lambda f, x: x),
+        increasing=True,
     ),
     "sqrt": Function(
         arb.sqrt,
@@ -115,14 +124,16 @@ _BUILT_IN = {
         image=(0, math.inf),
         guard=("nonnegative", lambda f, x: x),
         slope_guard=("positive", lambda f, x: x),
+        increasing=True,
     ),
     "tanh": Function(
         arb.tanh,
         _chain(lambda f, x, y: y**0 - y**2),
-        lambda x: intervals.tanh(x) & _UNIT,
+        lambda x: intervals.rising(_tanh, x) & _UNIT,
         lambda x, y: (s := _ONE + -(y**2), -y * s, s * (y**2 + -_THIRD) & _UNIT * _THIRD),
         exact={0: 0}.get,
         image=(-1, 1),
+        increasing=True,
     ),
     "atan": Function(
         arb.atan,
@@ -131,6 +142,7 @@ _BUILT_IN = {
         lambda x, y: (s := recip(_ONE + x**2), -x * s**2, s * sqrt(s) * _THIRD),
         exact={0: 0}.get,
         image=(-1.571, 1.571),
+        increasing=True,
     ),
     "asin": Function(
         arb.asin,
@@ -145,6 +157,7 @@ _BUILT_IN = {
         image=(-1.571, 1.571),
         guard=("nonnegative", lambda f, x: x**0 - x**2),
         slope_guard=("positive", lambda f, x: x**0 - x**2),
+        increasing=True,
     ),
     "softplus": Function(
         lambda x: x + (-x).exp().log1p() if x > 0 else x.exp().log1p(),
@@ -157,6 +170,7 @@ _BUILT_IN = {
             bend * _THIRD * _UNIT & _UNIT * point(0.01604),
         ),
         image=(0, math.inf),
+        increasing=True,
     ),
     "recip": Function(
         lambda x: 1 / x,

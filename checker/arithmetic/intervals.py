@@ -101,7 +101,7 @@ def _around(value: Floats, error: Floats) -> Interval:
     return outward(value - error, value + error)
 
 
-def _exponential(x: Floats) -> tuple[Interval, Interval]:
+def exponential(x: Floats) -> tuple[Interval, Interval]:
     """exp(x) and exp(x) - 1, for |x| ≤ 708.
 
     With x = k·ln 2 + r, |r| < 0.35 errs by under (|x| + 1)·EPS, or not at all if k = 0. The series
@@ -127,7 +127,7 @@ def _sine(shift: float, x: Floats) -> Interval:
     return _around(value, (np.abs(turned) + 4 * np.abs(r)) * EPS).where(np.abs(x) < 2.0**46)
 
 
-def _rising(function: Callable[[Floats], Interval], x: Interval) -> Interval:
+def rising(function: Callable[[Floats], Interval], x: Interval) -> Interval:
     ends = function(np.stack([x.lo, x.hi]))
     return Interval(ends.lo[0], ends.hi[1])
 
@@ -147,11 +147,11 @@ def _wave(shift: float, x: Interval) -> Interval:
 
 
 def exp(x: Interval) -> Interval:
-    ends = _rising(lambda end: _exponential(_clipped(end, 708))[0], x)
+    ends = rising(lambda end: exponential(clipped(end, 708))[0], x)
     return Interval(np.where(x.lo > -708, ends.lo, 0), np.where(x.hi < 708, ends.hi, np.inf))
 
 
-def _clipped(x: Floats, most: float) -> Floats:
+def clipped(x: Floats, most: float) -> Floats:
     return np.fmin(np.fmax(x, -most), most)
 
 
@@ -164,35 +164,29 @@ def sqrt(x: Interval) -> Interval:
 
 
 def tan(x: Interval) -> Interval:
-    return _rising(lambda end: _sine(0, end) * recip(_sine(0.5, end)), x).where(_misses(x, 0.5, 1))
-
-
-def _tanh(x: Floats) -> Interval:
-    """Beyond 20 it is within a rounding of ±1. Below 0 it is m/(m + 2), with m = exp(2x) - 1."""
-    m = _exponential(-2 * np.abs(_clipped(x, 20)))[1]
-    return m * recip(m + point(2.0)) * point(np.where(x < 0, 1.0, -1.0))
+    return rising(lambda end: _sine(0, end) * recip(_sine(0.5, end)), x).where(_misses(x, 0.5, 1))
 
 
 # The library's logarithm and arctangent only guess a value y. Each bound holds for any guess.
 def _log(x: Floats) -> Interval:
     """log(x) = y + log(q) with q = x·exp(-y), and 1 - 1/q ≤ log(q) ≤ q - 1."""
-    y = _clipped(np.log(x), 708)
-    q = point(x) * _exponential(-y)[0]
+    y = clipped(np.log(x), 708)
+    q = point(x) * exponential(-y)[0]
     return (point(y) + Interval((point(1.0) + -recip(q)).lo, (q + point(-1.0)).hi)).where(x > 0)
 
 
 def _softplus(x: Floats) -> Interval:
     """max(x, 0) + log(1 + t) with t = exp(-|x|), and 1 + t = exp(y)·(1 + d)."""
     t = exp(point(-np.abs(x)))
-    y = _clipped(np.log(1 + t.lo), 1)
-    whole, less_one = _exponential(y)
+    y = clipped(np.log(1 + t.lo), 1)
+    whole, less_one = exponential(y)
     d = (t + -less_one) * recip(whole)
     return point(np.maximum(x, 0)) + point(y) + Interval((d * recip(d + point(1.0))).lo, d.hi)
 
 
 def _atan(x: Interval) -> Interval:
     """For |y| < π/2, |atan(x) - y| ≤ |tan(atan(x) - y)| if the cosine of that is positive."""
-    y = _clipped(np.arctan(x.lo), 1.5707963267948963)
+    y = clipped(np.arctan(x.lo), 1.5707963267948963)
     sine, cosine = _sine(0, y), _sine(0.5, y)
     along = cosine + x * sine
     gap = ((x * cosine + -sine) * recip(along)).most
@@ -200,11 +194,11 @@ def _atan(x: Interval) -> Interval:
 
 
 def _asin(x: Floats) -> Interval:
-    x, one = _clipped(x, 1), point(1.0)
+    x, one = clipped(x, 1), point(1.0)
     cosine = sqrt((one + point(x)) * (one + point(-x)))
     return _atan(point(x) * recip(one + cosine)) * point(2.0)
 
 
 sin, cos = partial(_wave, 0.0), partial(_wave, 0.5)
-tanh, log, softplus, asin = (partial(_rising, f) for f in (_tanh, _log, _softplus, _asin))
-atan = partial(_rising, lambda x: _atan(point(_clipped(x, 1e300))))
+log, softplus, asin = (partial(rising, f) for f in (_log, _softplus, _asin))
+atan = partial(rising, lambda x: _atan(point(clipped(x, 1e300))))

@@ -17,7 +17,6 @@ Range = tuple[Any, Any]
 """Each end is a rational or an infinite float."""
 _ALL = (-math.inf, math.inf)
 _MAX_BITS, _MAX_MULTIPLIERS, _MAX_KINKS = 8192, 8, 6
-_RISING = ("sqrt", "exp", "log", "tanh", "atan", "asin")
 
 
 def check(goal: Goal, proof: Exact) -> None:
@@ -137,7 +136,7 @@ def _range(node: Expr, args: list[Range]) -> Range:
         return min(lo for lo, _ in branches), max(hi for _, hi in branches)
     if node.op not in ("abs", "pow"):
         lo, hi = (Fraction(end) if math.isfinite(end) else end for end in FUNCTIONS[node.op].image)
-        rises = node.op in _RISING
+        rises = FUNCTIONS[node.op].increasing
         a, b = (FUNCTIONS[node.op].exact(x) if rises and _is_short(x) else None for x in args[0])
         return lo if a is None else a, hi if b is None else b
     (lo, hi), power = args[0], node.data or 1

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import re
 import shutil
 import subprocess
 from fractions import Fraction
@@ -20,7 +21,7 @@ from clbf.checker.arithmetic import taylor as checker_taylor
 from clbf.checker.arithmetic.tape import Program as CheckerProgram
 from clbf.compiler import smtlib
 from clbf.compiler.ir.goal import Atom, Equilibrium, Goal
-from clbf.compiler.ir.query import Inexpressible, Variable
+from clbf.compiler.ir.query import Variable
 from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.ir.sets import InputSet, Interval
 from clbf.compiler.pipeline import DIALECTS, compile_goals
@@ -28,7 +29,7 @@ from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient, lie_derivative
 from clbf.compiler.symbolic.expr import ONE, ZERO, call, const, var
 from clbf.compiler.symbolic.float_evaluation import Evaluator
-from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
+from clbf.compiler.symbolic.functions import FUNCTIONS
 from clbf.control import codegen
 
 TRUTH = {
@@ -45,6 +46,7 @@ TRUTH = {
 }
 X, Y = var("x"), var("y")
 CX, CY = checker_expr.variable("x"), checker_expr.variable("y")
+NAMED = re.compile("(?<![a-z])tanh", re.IGNORECASE)
 POINTS = [(0.75, 0.25), (0.5, 0.125), (0.25, 0.75), (-0.5, 0.25)]
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
 
@@ -77,6 +79,7 @@ def test_the_tables_have_the_same_functions():
     for name, ours in FUNCTIONS.items():
         theirs = checker_functions.FUNCTIONS[name]
         assert (ours.arity, ours.image) == (theirs.arity, theirs.image)
+        assert ours.increasing == theirs.increasing
         for a, b in ((ours.guard, theirs.guard), (ours.slope_guard, theirs.slope_guard)):
             assert (a and a.condition) == (b and b[0])
             if a:
@@ -98,7 +101,11 @@ def test_a_function_is_named_in_few_files():
         "cli",
     ]
     files = [
-        f for p in packages for f in (root / p).rglob("*.py") if "tanh" in f.read_text("utf-8")
+        f
+        for p in packages
+        for f in (root / p).rglob("*")
+        if f.suffix in (".py", ".c", ".lark")
+        if NAMED.search(f.read_text("utf-8"))
     ]
     assert 2 <= len(files) <= 7, files
 
@@ -251,12 +258,10 @@ def test_smtlib(name):
         row = Atom(compiled(name) - const(truth(name, 0.75, 0.25) + offset), "<")
         goals = [Goal("claim", domain, (), InputSet(), (row,), Equilibrium((ZERO, ZERO), ()))]
         for dialect in DIALECTS.values():
-            if name in SELECTIONS:
-                with pytest.raises(Inexpressible):
-                    compile_goals(goals, "eliminated", dialect)
-                continue
             text = smtlib.script(compile_goals(goals, "eliminated", dialect), dialect)
-            assert not any(f"({unknown} " in text for unknown in ("asin", "softplus", "max"))
+            assert not any(
+                f"({unknown} " in text for unknown in ("asin", "softplus", "max", "switch", "piece")
+            )
             if dialect.name == "smtlib":
                 solver = z3.Solver()
                 solver.from_string(text)
