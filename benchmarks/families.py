@@ -16,7 +16,7 @@ def integrators(n):
     )
 
 
-def pendulums(count):
+def pendulums(count, push=""):
     """Inverted pendulums in a row, joined by springs, each with a torque: 2·count states."""
     lines = [
         f"state {_names('a', count)} in [-2, 2]",
@@ -25,8 +25,19 @@ def pendulums(count):
     ]
     for i in range(1, count + 1):
         springs = "".join(f" + sin(a{j} - a{i})/4" for j in (i - 1, i + 1) if 1 <= j <= count)
-        lines += [f"a{i}' = w{i}", f"w{i}' = sin(a{i}) - w{i}/10{springs} + u{i}"]
+        lines += [f"a{i}' = w{i}", f"w{i}' = sin(a{i}) - w{i}/10{springs} + u{i}{push.format(i)}"]
     return "\n".join([*lines, "let V = lqr()", "barrier V <= 1", "lyapunov V", "band 0.1\n"])
+
+
+def gusts(count):
+    """The pendulums, each in a wind of its own, which leaves them a target to reach."""
+    winds = f"disturbance {_names('d', count)} in [-0.05, 0.05]\n"
+    return winds + pendulums(count, " + d{}") + "target V <= 0.2\n"
+
+
+def sampled(count):
+    """The pendulums, with their torques held for 20 ms."""
+    return pendulums(count) + "period 0.02\n"
 
 
 def thrusters(m):
@@ -51,9 +62,17 @@ def walls(count):
 
 
 FAMILIES = {
-    "integrators": (integrators, (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24)),
-    "pendulums": (pendulums, (1, 2, 3, 4, 5, 6, 8, 10)),
-    "thrusters": (thrusters, (3, 6, 12, 25, 50, 100)),
-    "walls": (walls, (4, 16, 64, 250, 1000, 2000)),
+    "integrators": (integrators, (10, 12, 14, 16, 20, 24)),
+    "pendulums": (pendulums, (5, 6, 7, 8, 10)),
+    "gusts": (gusts, (3, 4, 5, 6, 7, 8)),
+    "sampled": (sampled, (2, 3, 4, 5, 6)),
+    "thrusters": (thrusters, (100, 200)),
+    "walls": (walls, (1000, 2000)),
 }
 """Each with the sizes to try."""
+
+
+def write(folder, family, size):
+    path = folder / f"{family}_{size}.clbf"
+    path.write_text(FAMILIES[family][0](size))
+    return path

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from families import FAMILIES
+from families import write
 from process import median, print_table, verify
 
 from clbf.backends.registry import get_backend
@@ -31,9 +31,7 @@ def _instances(folder):
         yield name, path
     for family, sizes in SIZES.items():
         for size in sizes:
-            path = folder / f"{family}_{size}.clbf"
-            path.write_text(FAMILIES[family][0](size))
-            yield family, path
+            yield family, write(folder, family, size)
 
 
 def _solve(path, options, limit):

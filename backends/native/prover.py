@@ -30,6 +30,8 @@ from clbf.version import __version__
 _NAME = "native"
 _LAST_CHANCE = 24
 """The pieces that may still look for a counterexample once no proof can come of the search."""
+_PIECE = 1020
+"""The most boxes that a piece starts from."""
 _AXES = 6
 _SHELL = 4.0
 """The ratio of the nested boxes around the equilibrium."""
@@ -209,7 +211,7 @@ class _Run:
                 "point, or an expression is undefined"
             )
         left = Boxes(numbers[piece.open.ids], piece.open.lo, piece.open.hi)
-        size = max(32, min(self._search.batch // 2, (len(left) + 1) // 2))
+        size = max(32, min(4 * self._search.batch, _PIECE, (len(left) + 1) // 2))
         self._waiting += [left[start : start + size] for start in range(0, len(left), size)]
         if piece.grid:
             self._refine(piece.grid)

@@ -23,7 +23,9 @@ from clbf.cli import main
 from clbf.compiler.obligations import obligation
 from clbf.open_executor import open_executor
 
-LONG = clbf.loads(PLANT + "claim c: forall exists sin(3*x*y)^2 + cos(3*x*y)^2 + u < 2e-5 + u + 1")
+LONG = clbf.loads(
+    PLANT + "claim c: forall exists atan(tan(sin(3*x*y))) + u < sin(3*x*y) + u + 2e-4"
+)
 """Its proof takes a dozen pieces or more."""
 BATCH = [str(ROOT / f"examples/{name}.clbf") for name in ("toy", "incompatible", "cruise")]
 
