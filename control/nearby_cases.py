@@ -5,15 +5,17 @@ has a gap: 0 where it is in force, and 1 at the distance from which it is ignore
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
 from clbf.compiler.symbolic.expr import (
     ZERO,
     Expr,
+    call,
     const,
     fold,
     linear_form,
@@ -24,6 +26,7 @@ from clbf.compiler.symbolic.expr import (
 )
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.compiler.symbolic.functions import SELECTIONS
+from clbf.compiler.symbolic.networks.operator import NetworkOperator
 from clbf.control.codegen import compiled
 from clbf.control.numeric_model import NumericModel, largest
 from clbf.control.runtime.feedback import evaluate
@@ -32,6 +35,8 @@ MOST_CASES = 128
 """Of one barrier, or of W. On any further surface only the case in force is heeded."""
 _NEAR = 0.1
 """A case counts within this share of the size that its condition typically has on C."""
+_PROBE = 0.002
+"""The step to a network's nearby pieces, as a share of the range that its argument has on C."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,27 @@ def _on(surface: Expr, rates: Sequence[Expr]) -> tuple[Expr, ...]:
     return tuple(fold(rates, lambda n, args: term - surface if n is term else rebuild(n, args)))
 
 
+def _has_kinks(node: Expr) -> bool:
+    return isinstance(node.op, NetworkOperator) and node.op.jumps
+
+
+def _point(slope: Expr) -> tuple[Expr, ...]:
+    """Where the slope of a network is taken. Its other arguments are the direction."""
+    return slope.args[: len(slope.args) // 2]
+
+
+def _moved(
+    rates: Sequence[Expr], op: str, point: Sequence[Expr], probe: Sequence[Expr]
+) -> tuple[Expr, ...]:
+    """With the slopes that a network has at the probe."""
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        moves = node.op == op and _point(node) == point
+        return rebuild(node, [*probe, *args[len(probe) :]] if moves else args)
+
+    return tuple(fold(rates, rule))
+
+
 class Splitter:
     """`states` are samples of C, which say what is near."""
 
@@ -78,9 +104,13 @@ class Splitter:
         """False once some rates have had too many cases."""
 
     def split(self, *rates: Expr) -> list[Case]:
+        if not self._plant.model.inputs:
+            return [Case(rates)]
         cases = self._split_selections(rates)
-        for index in self._plant.periodic:
-            across = [other for case in cases for other in self._across_seam(case, index)]
+        kinds: list[Callable[[Case], Iterator[Case]]] = [self._across_relus]
+        kinds += (partial(self._across_seam, index=index) for index in self._plant.periodic)
+        for neighbours in kinds:
+            across = [other for case in cases for other in neighbours(case)]
             self.complete &= len(cases) + len(across) <= MOST_CASES
             cases = [*cases, *across][:MOST_CASES]
         return cases
@@ -117,6 +147,25 @@ class Splitter:
             regions = {-1: (scaled,), 1: (-scaled,), 0: (scaled, -scaled)}
             return [Case(r, (*case.conditions, *regions[side])) for side, r in branches.items()]
         return []
+
+    def _across_relus(self, case: Case) -> Iterator[Case]:
+        """A network has too many pieces to list, so they are probed, a short step along each axis.
+
+        The gap is the share of the step at which the tangents at its two ends meet. That is where
+        the kink lies. If there is none, the gap is undefined, and the case is ignored.
+        """
+        slopes = [node for node in topological(case.rates) if _has_kinks(node) and node.variables]
+        for op, point in dict.fromkeys((node.op, _point(node)) for node in slopes):
+            assert isinstance(op, NetworkOperator)
+            spans = np.ptp(self._plant.function(*point)(self._states), axis=0)
+            for axis, sign in product(np.flatnonzero(spans > 0), (-1, 1)):
+                step = [ZERO] * len(point)
+                step[axis] = const(float(f"{sign * _PROBE * spans[axis]:.1g}"))
+                probe = [x + move for x, move in zip(point, step, strict=True)]
+                here, there = (call(NetworkOperator(op.neuron), *x) for x in (point, probe))
+                near, far = (call(op, *x, *step) for x in (point, probe))
+                gap = call("abs", (there - far - here) / (near - far))
+                yield Case(_moved(case.rates, op, point, probe), (*case.conditions, gap))
 
     def _across_seam(self, case: Case, index: int) -> Iterator[Case]:
         """The case at each end of a periodic state, for the states near the other end."""

@@ -70,7 +70,8 @@ def command(
         fields |= {"period": done[0].period, "assumptions": job.model.assumption_texts}
         click.echo(json.dumps(fields | {"runs": [summary(job.model, run) for run in done]}))
     else:
-        title = TITLES[law] if nominal is None else f"the safety filter on {printable(nominal)}"
+        wish = "a hostile input" if isinstance(planned.nominal, str) else printable(nominal or "")
+        title = TITLES[law] if nominal is None else f"the safety filter on {wish}"
         click.echo(f"{printable(result.spec)}: {paint(result.verdict, result.verdict)}")
         stabilizing = bool(job.model.lyapunov) and nominal is None
         facts = [("control", title)]

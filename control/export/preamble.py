@@ -68,6 +68,8 @@ def _promise(design: ControllerDesign) -> Iterator[str]:
         )
     if model.disturbances.factors:
         yield "The guarantee holds for every disturbance within the bounds below."
+    if design.tables.disturbances.counts and not design.guard:
+        yield "This code finds the worst disturbance by a search, which is not proved to succeed."
     if any(design.networks):
         yield "The proof takes each network in exact arithmetic on the weights below."
     if model.assumption_texts:

@@ -187,6 +187,6 @@ def enclosure_source(
     if dialect.language is PYTHON:
         lines.append(f"return [{', '.join(results)}]")
         return f"def {name}(x):\n" + "".join(f"    {line}\n" for line in lines)
-    lines += [*(f"out[{i}] = {result};" for i, result in enumerate(results)), "(void)x;"]
+    lines += [*(f"out[{i}] = {result};" for i, result in enumerate(results)), "(void)x, (void)out;"]
     body = "".join(f"    {line}\n" for line in lines)
     return f"static void {name}(const double *x, double *out)\n{{\n{body}}}\n"

@@ -49,3 +49,18 @@ def test_the_guard_keeps_the_example_in_c_against_a_hostile_input(tmp_path):
             x = x + 0.001 * np.c_[x[:, 1], np.sin(x[:, 0]) - 0.1 * x[:, 1] + push]
         assert law.barrier(x).max() <= 1
     assert law.barrier(x).max() > 0.99
+
+
+def test_the_filter_does_not_slide_out_along_the_kink_of_a_relu(tmp_path):
+    g = Graph()
+    g.save(tmp_path / "n.onnx", one_norm(g))
+    text = "state x, y in [-2, 2]\ninput u, v in [-3, 3]\nx' = u\ny' = v\n"
+    text += 'barrier network("n.onnx", x, y) <= 1'
+    law = clbf.verify(load(tmp_path, text), timeout=300).controller()
+    # At the top corner each piece alone would let the state rise, as it moves across.
+    for x in 0, 1e-12, -1e-12:
+        assert law.filter([x, 1 - abs(x)], [0, 2]) == pytest.approx([0, 0], abs=1e-6)
+    assert law.filter([0.5, 0.5], [0, 2]) == pytest.approx([-1, 1])
+    run = law.simulate([0.2, 0.8], nominal=[0, 2], duration=1)
+    assert run.barrier.max() <= 1 + 1e-7
+    assert run.states[-1] == pytest.approx([0, 1], abs=1e-2)

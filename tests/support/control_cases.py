@@ -85,10 +85,11 @@ FEATURES = {
         lyapunov abs(x) + 2*abs(y)
         band 0.1
     """,
-    "kinks_without_input": """
+    "held_without_input": """
         state x in [-2, 2]
         x' = -x
-        barrier abs(x) <= 1
+        barrier -1 <= x <= 1
+        period 0.1
     """,
     "friction": """
         state x, v in [-2, 2]
