@@ -13,7 +13,8 @@ from clbf.backends.native.arithmetic import kernel, taylor
 from clbf.backends.native.arithmetic.tape import Tape
 from clbf.backends.native.heuristics.coordinates import Frame
 from clbf.backends.native.heuristics.hunt import Hunter
-from clbf.backends.native.heuristics.leaf_inputs import Witnesses, sensitivity
+from clbf.backends.native.heuristics.leaf_inputs import Witnesses
+from clbf.backends.native.heuristics.splits import worth_of_cuts
 from clbf.backends.native.normal_form import NormalForm, cells
 from clbf.backends.native.proof_tree import ID, Boxes, Forest
 from clbf.backends.native.rules import leaves
@@ -180,14 +181,14 @@ class BranchAndBound:
     def _attempt(self, roots: Floats, lo: Floats, hi: Floats) -> _Found:
         models, n = self._witnesses.arrange(roots[: len(self.normal.roots)]), len(lo)
         widths = (hi - lo) / self._units * self._relevant
-        attempt, point, violation = self._witnesses.find(models, widths.max(0))
+        attempt, game = self._witnesses.find(models, widths.max(0))
         return _Found(
             attempt.excess < 0,
             attempt.inputs[:, : 1 + n],
             attempt.multipliers,
-            sensitivity(self._basis, attempt, models, widths),
-            (lo + hi + point[:n] * (hi - lo)) / 2,
-            violation,
+            worth_of_cuts(self._basis, attempt, game, models, widths),
+            (lo + hi + game.point[:n] * (hi - lo)) / 2,
+            game.violation,
         )
 
     def _finer_grid(self, points: Floats, boxes: Boxes) -> Grid:
@@ -201,8 +202,8 @@ class BranchAndBound:
         z, size = np.linalg.solve(self.frame.matrix, x), max(sizes.min() * 2.0**-14, 1e-13)
         roots = self._models(z - size * self._units, z + size * self._units)
         models = self._witnesses.arrange(roots[: len(roots) - self._domain.shape[1]])
-        attempt, _, violation = self._witnesses.find(models, np.full(z.shape[1], size))
-        blamed = attempt.bounds > np.minimum(violation / 2, 0)
+        attempt, game = self._witnesses.find(models, np.full(z.shape[1], size))
+        blamed = attempt.bounds > np.minimum(game.violation / 2, 0)
         count, grid = len(self.normal.goal.rows), [set(cuts) for cuts in self.grid]
         slopes = np.abs(self._basis.matrix(models.rows[:, :, taylor.CENTRE :].sum(1))).sum(2)
         for i, cell in enumerate(cells(self.grid)):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ from clbf.backends.native.arithmetic.taylor import (
 )
 from clbf.backends.native.arithmetic.tracing import candidates, pick
 from clbf.backends.native.heuristics.minimax import is_small, minimax_among
+from clbf.backends.native.heuristics.multipliers import choose_multipliers, shorten
 from clbf.backends.native.normal_form import NormalForm
 from clbf.backends.native.rules import leaves
 from clbf.backends.native.rules.exact import exact_rows
@@ -27,6 +29,7 @@ from clbf.compiler.symbolic.float_evaluation import Floats
 
 _STEPS, _SCENARIOS = 3, 4
 """Of the simplex method for each row, and of the disturbances that an input is chosen against."""
+_LEAST_UNIT = 1 / 64
 _EFFORT = 2.0
 """A feedback is strong enough to outweigh the drift this many times, at the edge of its box."""
 _SHARES = np.array([1, 0.7, 0.45, 0.25, 0.12, 0.05, 0.015, 0.004, 0])[:, None, None, None]
@@ -41,18 +44,31 @@ class Attempt:
     multipliers: Floats
     excess: Floats
     """The bound on the worst row, in units of its variation. Negative where the box is closed."""
-    slopes: Floats
-    """How much each axis adds to that row, (n, boxes)."""
-    rough: Floats
-    """The remainder of that row."""
     bounds: Floats
     """Of every row, in the same units."""
+    slopes: Floats
+    """How much each axis adds to each row less its premises, (rows, n, boxes)."""
+    rough: Floats
+    """The remainder of each."""
 
     def improve(self, other: "Attempt", boxes: NDArray[np.intp]) -> None:
         better = other.excess < self.excess[boxes]
         for name, values in vars(other).items():
             own = getattr(self, name)
             own[..., boxes] = np.where(better, values, own[..., boxes])
+
+
+class Game(NamedTuple):
+    """The input against the rows, at one point of each box."""
+
+    point: Floats
+    """It meets the premises to first order."""
+    violation: Floats
+    """The worst row under the best input, in units of the row's variation."""
+    weights: Floats
+    """The multipliers of the rows."""
+    leverage: Floats
+    """Times an input's effect on a row, what it can do to the row in those units."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +108,7 @@ class Witnesses:
         """Whether all of `find` can be one kernel. Otherwise these parts of it are."""
         self._ruled_out = Kernel(partial(leaves.ruled_out, over, equalities=self._surfaces))
         self._bound, self._constant = Kernel(self._bounds), Kernel(self._temper)
-        self._moving = Kernel(self._law)
+        self._moving = Kernel(self._laws)
 
     def arrange(self, roots: Floats) -> Models:
         """From the models of the normal form's roots."""
@@ -105,21 +121,20 @@ class Witnesses:
             applies = ~np.any(self._ruled_out(conditions)[self._slots], 1)
         return Models(premises, conditions[self._slots.T], rows, applies).without(self._exact)
 
-    def find(self, models: Models, widths: Floats) -> tuple[Attempt, Floats, Floats]:
-        """The attempts, a point ξ of each box that meets the premises, and the violation there.
-
-        `widths` is the size of each box as a share of the domain.
-        """
+    def find(self, models: Models, widths: Floats) -> tuple[Attempt, Game]:
+        """The attempts. `widths` is the size of each box as a share of the domain."""
         over, controls, rows = self._over, self._controls, models.rows
-        point = self._representative(models.premises)
-        sizes = size(rows)
-        variations = rows[:, :, REMAINDER:CENTRE].sum(2)
+        point, points = self._representatives(models)
+        sizes, variations = size(rows), rows[:, :, REMAINDER:CENTRE].sum(2)
         reach = np.ones(len(widths))
         if not controls.bounded:
             reach = controls.reach(sizes[:, 0], sizes[:, 1:]) * _EFFORT / widths**0.5
         extent = np.where(np.isinf(controls.scale), reach, 1) * controls.units
-        own = variations[:, 0] + (variations[:, 1:] * extent).sum(1) + sizes[:, 0] * 1e-9 + TINY
-        own = np.where(own < np.inf, own, sizes[:, 0] + 1)
+        whole = sizes[:, 0] + (sizes[:, 1:] * extent).sum(1) + TINY
+        own = variations[:, 0] + (variations[:, 1:] * extent).sum(1)
+        own = np.where(own < np.inf, own, whole)
+        # A row that hardly varies must not dwarf the others.
+        own = own + whole * (np.minimum((own / whole).max(0), 1) * _LEAST_UNIT + 1e-9)
         # The input is chosen against ever more disturbances, each the worst for the input so far.
         best, cell = controls.rest, over.n - self._states
         rows = rows[:0] if cell else rows
@@ -127,22 +142,20 @@ class Witnesses:
             if cell:
                 rows = np.concatenate([rows, self._at_worst(models.rows, point, best)])
             units, applies = np.tile(own, (count, 1)), np.tile(models.applies, (count, 1))
-            scaled = (rows[:, :, CENTRE] + (rows[:, :, over.linear] * point).sum(2)) / units[
-                :, None
-            ]
+            at = np.tile(points, (count, 1, 1))
+            forms = self._tangents(rows, at) / units[:, None, None]
             best, weights, violation = minimax_among(
-                scaled[:, 0], scaled[:, 1:], applies, controls, reach, _STEPS
+                forms[:, 0, 0], forms[:, 1:, 0], applies, controls, reach, _STEPS
             )
+        rough = (rows[:, 1:, REMAINDER] + rows[:, 1:, QUADRATIC_SIZE] / 2) / units[:, None]
         inputs = np.zeros_like(own, shape=(controls.count, 1 + over.n, len(widths)))
-        inputs[:, 0] = (
-            self._constant(rows[:, :, over.linear], scaled, units, best) if controls.count else best
-        )
+        inputs[:, 0] = self._constant(forms, rough, best) if controls.count else best
         attempt = self._judge(models, inputs, own)
         (failed,) = candidates((attempt.excess >= 0) & (violation < 0))
         if controls.count and len(failed):
-            given = rows, units, applies, best, weights, point, extent
-            inputs = self._moving(*(array[..., failed] for array in given))
-            attempt.improve(self._judge(models[failed], inputs, own[:, failed]), failed)
+            given = rows, forms, at, units, applies, best, weights, extent
+            for inputs in self._moving(*(array[..., failed] for array in given)):
+                attempt.improve(self._judge(models[failed], inputs, own[:, failed]), failed)
         if self._idle is not None and len(failed := candidates(attempt.excess >= 0)[0]):
             idle, zero = (
                 models[failed].without(self._idle),
@@ -151,7 +164,18 @@ class Witnesses:
             tried = self._judge(idle, zero, own[:, failed])
             tried.excess = np.where((tried.bounds < 0).all(0), -1.0, np.inf)
             attempt.improve(tried, failed)
-        return attempt, point, violation
+        weights = weights.reshape(count, *own.shape).sum(0)
+        return attempt, Game(point, violation, weights, extent / own[:, None])
+
+    def _tangents(self, rows: Floats, points: Floats) -> Floats:
+        """The value and the gradient of each part of each row, at the row's own point."""
+        over = self._over
+        matrices = over.matrix(rows[:, :, CENTRE:].reshape(-1, over.terms, rows.shape[-1]))
+        matrices = matrices.reshape(*rows.shape[:2], *matrices.shape[1:])[:, :, :-1]
+        linear, points = rows[:, :, over.linear], points[:, None]
+        bent = (matrices[:, :, :, :-1] * points[:, :, None]).sum(3)
+        values = rows[:, :, CENTRE] + ((linear + bent) * points).sum(2)
+        return np.concatenate([values[:, :, None], linear + 2 * bent], 2)
 
     def _at_worst(self, rows: Floats, point: Floats, u: Floats) -> Floats:
         """The rows to first order in the states, each with the disturbances that raise it most."""
@@ -171,42 +195,51 @@ class Witnesses:
         fixed[:, :, LINEAR + over.n :] *= (over.right < n)[:, None]
         return fixed
 
-    def _representative(self, premises: Floats) -> Floats:
-        point = np.zeros_like(premises, shape=(self._over.n, premises.shape[2]))
+    def _representatives(self, models: Models) -> tuple[Floats, Floats]:
+        """A point that meets the premises, and one for each row that meets its conditions too."""
+        premises = models.premises
+        point = np.zeros_like(premises, shape=(1, self._over.n, premises.shape[2]))
         for premise, equality in zip(premises, self._equalities, strict=True):
-            slope = premise[self._over.linear]
-            value = premise[CENTRE] + (slope * point).sum(0)
-            step = (value if equality else np.maximum(value, 0)) / ((slope * slope).sum(0) + TINY)
-            point = np.fmax(np.fmin(point - step * slope, 1), -1)
-        return point
+            point = self._toward(point, premise[None], equality[None])
+        points = np.repeat(point, len(models.rows), 0)
+        for conditions, surfaces in zip(models.conditions, self._surfaces[self._slots.T], strict=True):
+            points = self._toward(points, conditions, surfaces)
+        return point[0], points
 
-    def _temper(self, linear: Floats, scaled: Floats, units: Floats, best: Floats) -> Floats:
+    def _toward(self, points: Floats, atoms: Floats, equalities: NDArray[np.bool_]) -> Floats:
+        slope = atoms[:, self._over.linear]
+        value = atoms[:, CENTRE] + (slope * points).sum(1)
+        step = np.where(equalities[:, None], value, np.maximum(value, 0))
+        step = step / ((slope * slope).sum(1) + TINY)
+        return np.fmax(np.fmin(points - step[:, None] * slope, 1), -1)
+
+    def _temper(self, forms: Floats, rough: Floats, best: Floats) -> Floats:
         """Draws the input back toward rest, as far as that lowers the rows over the whole box."""
         rest = self._controls.rest
-        forms = np.concatenate([scaled[:, :, None], linear / units[:, None, None]], axis=2)
         base = forms[:, 0] + (forms[:, 1:] * rest[:, None]).sum(1)
         tried = base + _SHARES * (forms[:, 1:] * (best - rest)[:, None]).sum(1)
         bounds = tried[:, :, 0] + np.abs(tried[:, :, 1:]).sum(2)
+        bounds = bounds + _SHARES[:, 0] * (np.minimum(rough, 1e100) * np.abs(best - rest)).sum(1)
         share = pick(_SHARES[:, 0, 0], bounds.max(1).argmin(0))
         return np.where(share == 1, best, rest + share * (best - rest))
 
-    def _law(
+    def _laws(
         self,
         rows: Floats,
+        forms: Floats,
+        points: Floats,
         units: Floats,
         applies: NDArray[np.bool_],
         best: Floats,
         weights: Floats,
-        point: Floats,
         extent: Floats,
-    ) -> Floats:
-        """An input that is affine in the state."""
-        inputs = self._feedback(rows, (weights + 0.1) * applies / units, best)
-        if len(rows) == 1:
-            return inputs
-        forms = rows[:, :, CENTRE : LINEAR + self._over.n] / units[:, None, None]
-        tracking = self._tracking(forms, weights, best, point, extent)
-        return np.where((weights > 0).sum(0) > 1, tracking, inputs)
+    ) -> list[Floats]:
+        """Inputs that are affine in the state."""
+        laws = [self._feedback(rows, (weights + 0.1) * applies / units, best)]
+        if len(rows) > 1:
+            point = (points * weights[:, None]).sum(0) / (weights.sum(0) + TINY)
+            laws.append(self._tracking(forms, weights, best, point, extent))
+        return laws
 
     def _feedback(self, rows: Floats, mixture: Floats, best: Floats) -> Floats:
         """u = rest - κ·b, which adds -κ·b² to the mixed row and so helps on both sides of b = 0."""
@@ -220,7 +253,7 @@ class Witnesses:
         demand = np.where(demand > 1e-200, demand, (extent * controls.units).max(0))
         law = b / extent[:, None] * -np.minimum(demand / extent, 1e100)[:, None]
         law *= controls.room(controls.rest, law[:, 0], law[:, 1:])[:, None] * (1 - 2.0**-6)
-        law = _shorten(law, 8)
+        law = shorten(law, 8)
         law[:, 0] += controls.rest
         # An input whose effect keeps its sign does best at its bound, whatever the others do.
         steady = controls.separate & (2 * np.abs(b[:, 0]) > extent)
@@ -238,9 +271,12 @@ class Witnesses:
         drifts = (forms[:, 0, 1:] + (forms[:, 1:, 1:] * best[:, None]).sum(1)) * active
         effects = forms[:, 1:, 0] * room * active
         # Least squares on the rows' slopes, damped where an input has little room.
-        slopes = _least_squares(np.nan_to_num(effects, posinf=0, neginf=0), drifts) * -room[:, None]
-        slopes *= controls.room(best, -(slopes * point).sum(1), slopes)[:, None] * (1 - 2.0**-10)
-        slopes = _shorten(slopes, 12)
+        effects = np.nan_to_num(effects, posinf=0, neginf=0)
+        slopes, damped = (_least_squares(effects, drifts, d) * -room[:, None] for d in (1e-5, 0.1))
+        fits = controls.room(best, -(slopes * point).sum(1), slopes).min(0) == 1
+        slopes = np.where(fits, slopes, damped)
+        slopes *= controls.room(best, -(slopes * point).sum(1), slopes)[:, None] * (1 - 2.0**-18)
+        slopes = shorten(slopes, 20)
         return np.concatenate([(best - (slopes * point).sum(1))[:, None], slopes], axis=1)
 
     def _judge(self, models: Models, inputs: Floats, units: Floats) -> Attempt:
@@ -254,49 +290,24 @@ class Witnesses:
         coefficients, remainder, most = leaves.close_loop(over, rows, inputs)
         atoms = [*premises[:, None], *conditions]
         equalities = [*self._equalities[:, None], *self._surfaces[self._slots.T]]
-        multipliers = np.zeros_like(most, shape=(len(most), len(atoms), most.shape[1]))
-        for i in [*range(len(premises), len(atoms)), *range(len(premises))]:
-            if equalities[i].any() or (atoms[i][:, HI] > 0).any():
-                multipliers[:, i] = self._multiplier(coefficients, atoms[i], equalities[i])
-                coefficients, remainder = leaves.relax(
-                    coefficients, remainder, atoms[i], multipliers[:, i]
-                )
+        multipliers = choose_multipliers(over, coefficients, remainder, atoms, equalities)
+        for i, atom in enumerate(atoms):
+            if (multipliers[:, i] != 0).any():
+                coefficients, remainder = leaves.relax(coefficients, remainder, atom, multipliers[:, i])
         bounds = leaves.upper_bound(over, coefficients, remainder, most)
         closed = (bounds < 0).all(0) & self._controls.admits(inputs)
         scaled = np.where(np.isnan(bounds), np.inf, bounds / units)
-        worst = scaled.argmax(0)
-        slopes = _by_axis(over, pick(coefficients, worst))
+        slopes = by_axis(over, coefficients) / units[:, None]
         excess = np.where(closed, -1.0, np.maximum(scaled.max(0), 0))
-        return Attempt(inputs, multipliers, excess, slopes, pick(remainder, worst), scaled)
-
-    def _multiplier(
-        self, coefficients: Floats, atom: Floats, equality: NDArray[np.bool_]
-    ) -> Floats:
-        """The best of the multipliers that cancel a linear coefficient, and 0.
-
-        The atom has one model, or one for each row.
-        """
-        over = self._over
-        linear, normal = coefficients[:, 1 : 1 + over.n], atom[:, over.linear]
-        tried = linear / normal
-        tried = np.where(
-            (np.abs(tried) < 1e290) & (equality[:, None, None] | (tried > 0)), tried, 0
-        )
-        squares = atom[:, over.quadratic][:, over.squares]
-        cost = atom[:, REMAINDER] + (atom[:, QUADRATIC_SIZE] - np.abs(squares).sum(1) / 2) / 2
-        bounds = np.abs(linear[:, None] - tried[:, :, None] * normal[:, None]).sum(2)
-        bounds += np.abs(tried) * cost[:, None]
-        bounds -= tried * (atom[:, CENTRE] + squares.sum(1) / 4)[:, None]
-        best = np.take_along_axis(tried, bounds.argmin(1)[:, None], 1)[:, 0]
-        return np.where(bounds.min(1) < np.abs(linear).sum(1), _shorten(best, 16), 0)
+        return Attempt(inputs, multipliers, excess, scaled, slopes, remainder / units)
 
 
-def _least_squares(matrix: Floats, targets: Floats) -> Floats:
+def _least_squares(matrix: Floats, targets: Floats, damping: float) -> Floats:
     """Damped, from (rows, unknowns, boxes) and (rows, columns, boxes)."""
     wide = matrix.shape[0] < matrix.shape[1]  # Then the other Gram matrix is smaller.
     factor = matrix.swapaxes(0, 1) if wide else matrix
     gram = (factor[:, :, None] * factor[:, None]).sum(0)
-    gram += np.eye(len(gram))[:, :, None] * (0.1 + 1e-9 * gram.max((0, 1)))
+    gram += np.eye(len(gram))[:, :, None] * (damping + 1e-9 * gram.max((0, 1)))
     right = targets if wide else (matrix[:, :, None] * targets[:, None]).sum(0)
     system = np.concatenate([gram, right], 1)
     for i in range(len(gram)):  # Gauss and Jordan; a positive definite matrix needs no pivoting.
@@ -307,34 +318,8 @@ def _least_squares(matrix: Floats, targets: Floats) -> Floats:
     return (matrix[:, :, None] * solution[:, None]).sum(0) if wide else solution
 
 
-def _shorten(values: Floats, bits: int) -> Floats:
-    """Rounds off low bits, which a certificate need not store (Veltkamp's splitting)."""
-    scaled = values * (2.0 ** (52 - bits) + 1)
-    return scaled - (scaled - values)
-
-
-def _by_axis(over: TaylorModels, coefficients: Floats) -> Floats:
-    """How much each axis adds to the variation of a quadratic, from (terms, boxes)."""
+def by_axis(over: TaylorModels, coefficients: Floats) -> Floats:
+    """How much each axis adds to the variation of quadratics, from (..., terms, boxes)."""
     sizes = np.abs(coefficients)
-    result: Floats = sizes[1 : 1 + over.n] + over.incidence @ sizes[1 + over.n :]
-    return result
-
-
-def sensitivity(over: TaylorModels, attempt: Attempt, models: Models, widths: Floats) -> Floats:
-    """How much a cut across each axis is worth, (n, boxes). `widths` are shares of the domain."""
-    widths = widths / widths.max(0)
-
-    def shares(slopes: Floats, remainder: Floats) -> Floats:
-        slopes = slopes[: len(widths)]
-        total = slopes.sum(0) + remainder + TINY
-        parts: Floats = np.where(total < np.inf, (slopes + remainder * widths) / total, widths)
-        return parts
-
-    worth = shares(attempt.slopes, attempt.rough)
-    own = pick(models.conditions.swapaxes(0, 1), attempt.bounds.argmax(0))
-    for premise in (*models.premises, *own):
-        crossing = (premise[HI] > 0) & (premise[LO] < 0)
-        worth += shares(_by_axis(over, premise[CENTRE:]), premise[REMAINDER]) * crossing / 2
-    # No axis may starve, or a box would grow thin for ever without getting small.
-    result: Floats = np.fmax(worth, widths / 256)
+    result: Floats = sizes[..., 1 : 1 + over.n, :] + over.incidence @ sizes[..., 1 + over.n :, :]
     return result
