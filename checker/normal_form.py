@@ -144,6 +144,17 @@ def cleared(expr: Expr) -> Expr:
     return expr
 
 
+def collected(parts: Sequence[tuple[Expr, Expr]], exponentials: set[Expr]) -> Expr:
+    """Σ weight·expression, with one product for all the terms that share an exponential."""
+    factors: dict[Expr, list[Expr]] = {}
+    for weight, expr in parts:
+        for term, w in expr.terms.items():
+            pair = term.args if term.op == "mul" else (term, ONE)
+            a, b = next((p for p in (pair, pair[::-1]) if p[0] in exponentials), (ONE, term))
+            factors.setdefault(a, []).append(weight * b.scaled(w))
+    return inner(factors, map(total, factors.values()))
+
+
 def _is_exponential_sum(expr: Expr) -> bool:
     positive = all(w > 0 and term.op in ("exp", "one") for term, w in expr.terms.items())
     return positive and expr.rational is None

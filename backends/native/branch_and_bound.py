@@ -14,10 +14,12 @@ from clbf.backends.native.arithmetic.tape import Tape
 from clbf.backends.native.heuristics.coordinates import Frame
 from clbf.backends.native.heuristics.hunt import Hunter
 from clbf.backends.native.heuristics.leaf_inputs import Witnesses
+from clbf.backends.native.heuristics.softmax_inputs import SoftmaxWitnesses
 from clbf.backends.native.heuristics.splits import worth_of_cuts
 from clbf.backends.native.normal_form import NormalForm, cells
 from clbf.backends.native.proof_tree import ID, Boxes, Forest
 from clbf.backends.native.rules import leaves
+from clbf.backends.native.rules.softmax import find_softmax
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
 from clbf.compiler.symbolic.expr import ZERO, var
 from clbf.compiler.symbolic.float_evaluation import Floats
@@ -34,6 +36,7 @@ _SWEEPS, _BATCHES = 24, 12
 """A piece ends after so many batches, or after so many full ones."""
 _ROUNDS = 6
 """Of the climb toward a counterexample at the end of a piece."""
+_BEAM, _DEEPEST = 192, 60
 _MAX_CELLS, _NARROWEST_CELL = 256, Fraction(1, 2**20)
 
 
@@ -78,11 +81,15 @@ class BranchAndBound:
         matrix = np.eye(n + k)
         matrix[:n, :n] = frame.matrix
         names, origin = goal.states + normal.disturbances, goal.equilibrium.state + (ZERO,) * k
-        self._tape = Tape([*normal.roots, *states], names, origin, matrix)
+        softmax = find_softmax(normal)
+        roots = [*normal.roots, *(softmax.roots if softmax else ())]
+        self._ends = len(normal.roots), len(roots)
+        self._tape = Tape([*roots, *states], names, origin, matrix)
         ends = np.array([(float_bounds(i.lo)[0], float_bounds(i.hi)[1]) for i in goal.domain])
         self._domain = ends.T[:, : len(states), None]
         self._equalities = np.array([p.relation == "==" for p in normal.premises], dtype=bool)
         self._witnesses = Witnesses(self._basis, normal)
+        self._softmax = softmax and SoftmaxWitnesses(self._basis, normal, softmax, self._witnesses)
         self._units = (frame.core[1] - frame.core[0])[:, None]
         used = frozenset().union(*(root.variables for root in normal.roots)) & {*goal.states}
         self._relevant = np.array(
@@ -130,6 +137,22 @@ class BranchAndBound:
                 break
         return Subtree(forest, stack, tried)
 
+    @np.errstate(all="ignore")
+    def estimate(self, boxes: Boxes, limit: float) -> float:
+        """About how many boxes a proof takes, by following a random few down (Knuth, 1975)."""
+        random, weight, total = np.random.default_rng(0), 1.0, 0.0
+        for _ in range(_DEEPEST if len(boxes) else 0):
+            if len(boxes) > _BEAM:
+                weight *= len(boxes) / _BEAM
+                boxes = boxes[random.choice(len(boxes), _BEAM, replace=False)]
+            total += weight * len(boxes)
+            failed, worth, _, _ = self._sweep(Forest(0), boxes)
+            halves = self._cut(Forest(0), failed, worth, _BEAM) if len(failed) else None
+            if halves is None or total > limit:
+                break
+            boxes = halves
+        return total
+
     def _models(self, lo: Floats, hi: Floats) -> Floats:
         cell = np.ones((len(self.grid), lo.shape[1]))
         return self._tape(np.concatenate([lo, -cell]), np.concatenate([hi, cell]))
@@ -145,7 +168,7 @@ class BranchAndBound:
             closed, left = found.closed & ~gone, ~(found.closed | gone)
         else:
             roots = self._models(boxes.lo, boxes.hi)
-            gone = self._excluded(roots[: len(self._equalities)], roots[len(self.normal.roots) :])
+            gone = self._excluded(roots[: len(self._equalities)], roots[self._ends[1] :])
             forest.closed.append((boxes.ids[gone], EXCLUDED))
             boxes = boxes[~gone]
             if not len(boxes):
@@ -164,11 +187,12 @@ class BranchAndBound:
 
     def _in_one_kernel(self) -> bool:
         """It does every step for every box, but keeps the models in the cache, and their zeros."""
-        return self._tape.traceable and self._witnesses.traceable and kernel.active()
+        parts = (self._tape, self._witnesses, self._softmax)
+        return all(part.traceable for part in parts if part) and kernel.active()
 
     def _everything(self, lo: Floats, hi: Floats) -> tuple[NDArray[np.bool_], _Found]:
         roots = self._models(lo, hi)
-        gone = self._outside(roots[: len(self._equalities)], roots[len(self.normal.roots) :])
+        gone = self._outside(roots[: len(self._equalities)], roots[self._ends[1] :])
         return gone, self._attempt(roots, lo, hi)
 
     def _outside(self, premises: Floats, states: Floats) -> NDArray[np.bool_]:
@@ -179,14 +203,16 @@ class BranchAndBound:
         return leaves.excluded(self._basis, premises, self._equalities) | beyond
 
     def _attempt(self, roots: Floats, lo: Floats, hi: Floats) -> _Found:
-        models, n = self._witnesses.arrange(roots[: len(self.normal.roots)]), len(lo)
+        models, n = self._witnesses.arrange(roots[: self._ends[0]]), len(lo)
         widths = (hi - lo) / self._units * self._relevant
         attempt, game = self._witnesses.find(models, widths.max(0))
+        terms = roots[slice(*self._ends)]
+        sharp = self._softmax.improve(attempt, game, models, terms) if self._softmax else None
         return _Found(
             attempt.excess < 0,
             attempt.inputs[:, : 1 + n],
             attempt.multipliers,
-            worth_of_cuts(self._basis, attempt, game, models, widths),
+            worth_of_cuts(self._basis, attempt, game, models, widths, sharp),
             (lo + hi + game.point[:n] * (hi - lo)) / 2,
             game.violation,
         )
@@ -201,7 +227,7 @@ class BranchAndBound:
             return ()
         z, size = np.linalg.solve(self.frame.matrix, x), max(sizes.min() * 2.0**-14, 1e-13)
         roots = self._models(z - size * self._units, z + size * self._units)
-        models = self._witnesses.arrange(roots[: len(roots) - self._domain.shape[1]])
+        models = self._witnesses.arrange(roots[: self._ends[0]])
         attempt, game = self._witnesses.find(models, np.full(z.shape[1], size))
         blamed = attempt.bounds > np.minimum(game.violation / 2, 0)
         count, grid = len(self.normal.goal.rows), [set(cuts) for cuts in self.grid]

@@ -5,20 +5,22 @@ from collections import deque
 from concurrent.futures import BrokenExecutor, Future
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import ClassVar
 
 import numpy as np
 
-from clbf.backends.evidence import EQUILIBRIUM, Counterexample, Grid, TreeProof
+from clbf.backends.evidence import Counterexample, Grid, TreeProof
 from clbf.backends.executors import Shared
+from clbf.backends.native.arithmetic import kernel
 from clbf.backends.native.branch_and_bound import BranchAndBound, Subtree
-from clbf.backends.native.equilibrium import Local, analyse
-from clbf.backends.native.heuristics.coordinates import choose_frame
+from clbf.backends.native.heuristics.coordinates import Frames
 from clbf.backends.native.heuristics.exact_inputs import exact_proofs
 from clbf.backends.native.identities import Identities
+from clbf.backends.native.layout import Layout
 from clbf.backends.native.normal_form import cells, normalize
-from clbf.backends.native.proof_tree import ID, Boxes, Forest, Ids, peel
+from clbf.backends.native.proof_tree import Boxes, Ids
 from clbf.backends.native.rules.counterexample import refutes
 from clbf.backends.native.rules.exact import holds_exactly
 from clbf.backends.protocol import Availability, Outcome, Request, Verdict, refusal
@@ -33,8 +35,8 @@ _LAST_CHANCE = 24
 _PIECE = 1020
 """The most boxes that a piece starts from."""
 _AXES = 6
-_SHELL = 4.0
-"""The ratio of the nested boxes around the equilibrium."""
+_PATIENCE, _WORTH_A_TRIAL, _BETTER = 2, 50_000, 3
+"""After so many pieces, with so many boxes to gain, frames are compared. One must win clearly."""
 
 
 @dataclass(frozen=True)
@@ -100,19 +102,42 @@ class _Run:
     ) -> None:
         self._goal, self._request, self._max_boxes = goal, request, max_boxes
         self._helper = helper
-        normal = self._normal = normalize(goal)
-        self._frame = choose_frame(normal)
-        if not np.isfinite(self._frame.root).all():
-            raise OverflowError("the domain has no bounds in floating point")
-        self._search = BranchAndBound(normal, self._frame)
-        self._shared = Shared(self._search)
-        self._local = analyse(goal, self._frame) if goal.puncture else Local(None)
-        self._forest = Forest(1)
+        self._normal = normalize(goal)
+        self._frames = Frames(self._normal).all()
         self._waiting: list[Boxes] = []
         self._running: deque[tuple[Boxes, Future[Subtree]]] = deque()
         self._tried = 0
+        self._start(Layout(self._normal, next(self._frames)))
         self._obstacle = self._local.reason
         """Why no proof can come of this search."""
+
+    def _start(self, layout: Layout) -> None:
+        self._recall()
+        self._frame, self._search, self._local = layout.frame, layout.search, layout.local
+        self._forest, self._waiting = layout.forest, [layout.seeds] * bool(len(layout.seeds))
+        self._shared = Shared(self._search)
+
+    def _recall(self) -> None:
+        """Takes back the pieces that have been handed out."""
+        while self._running:
+            boxes, future = self._running.pop()
+            future.cancel()
+            self._waiting.insert(0, boxes)
+
+    def _try_other_frames(self) -> None:
+        """Starts afresh in a frame that promises far fewer boxes than are left in this one."""
+        left = reduce(add, self._open())
+        with kernel.compiling():
+            least, best = self._search.estimate(left, math.inf) / _BETTER, None
+        for frame in self._frames if least > _WORTH_A_TRIAL else ():
+            layout = Layout(self._normal, frame)
+            size = math.inf if layout.local.reason else layout.search.estimate(layout.seeds, least)
+            if size < least:
+                least, best = size, layout
+            if least < _WORTH_A_TRIAL / 4 or self._request.remaining <= 0:
+                break
+        if best:
+            self._start(best)
 
     def finish(self) -> Outcome:
         found: Counterexample | Outcome | None
@@ -120,8 +145,7 @@ class _Run:
         try:
             found = found or self._explore()
         finally:
-            for _, future in self._running:
-                future.cancel()
+            self._recall()
         if found := found or (self._look_on_axes() if self._obstacle else None):
             return found if isinstance(found, Outcome) else Outcome(Verdict.REFUTED, _NAME, found)
         if self._obstacle and self._helper:
@@ -136,23 +160,6 @@ class _Run:
                 f"the search is at {self._place(self._centre(worst))}"
             )
         return Outcome(Verdict.VERIFIED, _NAME, self._forest.proof(self._blank()))
-
-    def _seeds(self) -> Boxes:
-        """Slabs around the core, and nested shells around the equilibrium."""
-        frame, forest, radii = self._frame, self._forest, self._local.radii
-        root = Boxes(np.zeros(1, dtype=ID), frame.root[0][:, None], frame.root[1][:, None])
-        slabs, box = peel(forest, root, *frame.core)
-        if not self._goal.puncture or not ((box.lo <= 0) & (box.hi >= 0)).all():
-            return slabs + box
-        units = (frame.core[1] - frame.core[0]) / 2
-        inner = units * 2.0**-20 if radii is None else radii
-        for level in range(math.ceil(math.log((units / inner).max(), _SHELL) - 0.5))[::-1]:
-            shell, box = peel(forest, box, -inner * _SHELL**level, inner * _SHELL**level)
-            slabs = shell + slabs
-        if radii is None or (np.maximum(-box.lo, box.hi)[:, 0] > radii).any():
-            return slabs if self._obstacle else slabs + box
-        forest.closed.append((box.ids, EQUILIBRIUM))
-        return slabs
 
     def _look_near_equilibrium(self) -> Counterexample | None:
         search, direction = self._search, self._local.direction
@@ -173,16 +180,20 @@ class _Run:
 
     def _explore(self) -> Counterexample | Outcome | None:
         request = self._request
-        seeds = self._seeds()
+        if not self._waiting:
+            return None
         # Most goals end in the first piece, which is not worth sending anywhere.
-        piece = self._search.explore(seeds, request.remaining, first=True) if len(seeds) else None
-        given, chances = seeds, _LAST_CHANCE
-        while piece and not piece.counterexample:
+        given, chances, pieces = self._waiting.pop(), _LAST_CHANCE, 0
+        piece = self._search.explore(given, request.remaining, first=True)
+        while not piece.counterexample:
             self._take(piece, given.ids)
             chances -= bool(self._obstacle)
             if request.remaining <= 0 or self._tried > self._max_boxes or not chances:
                 return None
             is_open = self._waiting or self._running
+            pieces += 1
+            if is_open and pieces == _PATIENCE and not (self._obstacle or any(self._search.grid)):
+                self._try_other_frames()
             if is_open and self._helper and (end := self._helper.after_piece(bool(self._obstacle))):
                 return end
             # Pieces come back in order, so each worker needs a few to go on with meanwhile.
@@ -200,7 +211,7 @@ class _Run:
             except BrokenExecutor:
                 piece = self._search.explore(self._running[0][0], request.remaining)
             given = self._running.popleft()[0]
-        return piece.counterexample if piece else None
+        return piece.counterexample
 
     def _take(self, piece: Subtree, roots: Ids) -> None:
         numbers = self._forest.graft(piece.forest, roots)
@@ -232,10 +243,7 @@ class _Run:
         rows = [parent * count + row for parent in parents for row in range(count)]
         rows += range(len(old) * count, len(self._search.normal.row_of))
         self._forest.witnessed = [(i, u, mu[:, rows]) for i, u, mu in self._forest.witnessed]
-        while self._running:
-            boxes, future = self._running.pop()
-            future.cancel()
-            self._waiting.insert(0, boxes)
+        self._recall()
         self._search = BranchAndBound(self._normal, self._frame, grid)
         self._shared = Shared(self._search)
 

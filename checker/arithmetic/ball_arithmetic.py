@@ -6,7 +6,7 @@ from fractions import Fraction
 from flint import arb, arb_mat, fmpq
 
 from clbf.checker.arithmetic.environment import working_precision
-from clbf.checker.arithmetic.expr import Expr, fold
+from clbf.checker.arithmetic.expr import Expr, fold, subterms
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.arithmetic.zero_test import is_zero
 
@@ -50,9 +50,7 @@ def enclose(
 
 def is_continuous(roots: Sequence[Expr], box: Mapping[str, arb]) -> bool:
     """Whether the roots are defined on the box, and meet no surface of a selection there."""
-    nodes: list[Expr] = []
-    fold(roots, lambda node, _: nodes.append(node))
-    surfaces = enclose([node.args[0] for node in nodes if node.op in SELECTIONS], box)
+    surfaces = enclose([node.args[0] for node in subterms(roots) if node.op in SELECTIONS], box)
     return all(x.is_finite() for x in enclose(roots, box)) and all(c < 0 or c > 0 for c in surfaces)
 
 

@@ -156,6 +156,13 @@ def fold(
     return [done[root] for root in roots]
 
 
+def subterms(roots: Sequence[Expr]) -> list[Expr]:
+    """Each after its operands."""
+    nodes: list[Expr] = []
+    fold(roots, lambda node, _: nodes.append(node))
+    return nodes
+
+
 def rebuilt(node: Expr, args: Sequence[Expr]) -> Expr:
     if not args:
         return node

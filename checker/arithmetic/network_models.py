@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clbf.checker.arithmetic.expr import Expr, fold
+from clbf.checker.arithmetic.expr import Expr, fold, subterms
 from clbf.checker.arithmetic.functions import FUNCTIONS
 from clbf.checker.arithmetic.intervals import EPS, TINY, Interval, above, outward, point, recip
 from clbf.checker.arithmetic.network import NetworkOperator
@@ -66,8 +66,7 @@ class NetworkModels:
 
     def _tightened(self, root: Expr, index: int) -> Floats:
         """A link that is off by a rounding, or underflows, leaves that share of a deviation."""
-        order: list[Expr] = []
-        fold([root], lambda node, _: order.append(node))
+        order = subterms([root])
         count = sum(len(self._layers[x].own) + len(x.args) for x in order)
         model = self._layers[root].model[:, index].copy()
         links, bound = {root: np.eye(len(self._layers[root].own), 1, -index)}, 0 * model[CENTRE]

@@ -5,7 +5,17 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from clbf.checker.arithmetic.ball_arithmetic import sign
-from clbf.checker.arithmetic.expr import ONE, PI, ZERO, Expr, apply, fold, rebuilt, variable
+from clbf.checker.arithmetic.expr import (
+    ONE,
+    PI,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    rebuilt,
+    subterms,
+    variable,
+)
 from clbf.checker.arithmetic.functions import SELECTIONS
 
 _BELOW, _ON, _ABOVE, _MAX_CASES = 1, 2, -1, 32
@@ -26,9 +36,7 @@ Case = tuple[Atom, list[Expr]]
 
 def selections(expr: Expr) -> set[tuple[str, Expr]]:
     """The operation and the surface of each."""
-    nodes: list[Expr] = []
-    fold([expr], lambda node, _: nodes.append(node))
-    return {(node.op, node.args[0]) for node in nodes if node.op in SELECTIONS}
+    return {(node.op, node.args[0]) for node in subterms([expr]) if node.op in SELECTIONS}
 
 
 def cases(row: Atom, local: Sequence[Expr], known: list[Expr], closed: bool = True) -> list[Case]:

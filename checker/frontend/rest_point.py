@@ -1,15 +1,14 @@
 """The input that holds the equilibrium at rest, in exact arithmetic."""
 
 from clbf.checker.arithmetic.ball_arithmetic import sign
-from clbf.checker.arithmetic.expr import ZERO, Expr, fold, gradient, inner, substitute
+from clbf.checker.arithmetic.expr import ZERO, Expr, gradient, inner, substitute, subterms
 
 
 def rest_input(rates: list[Expr], inputs: list[str]) -> dict[str, Expr]:
     """The least u in norm at which the rates, affine in it, are all 0. Empty if there is none."""
     u, rank = _least_norm(rates, inputs)
     # In solve(M, u - g), the innermost sums give the one solution in a form that is easy to test.
-    nodes: list[Expr] = []
-    fold(rates, lambda node, _: nodes.append(node))
+    nodes = subterms(rates)
     sums = [s for s in nodes if s.op == "sum" and all(t.op == "var" or not t.names for t in s.args)]
     plain = [_least_norm(sums, inputs)[0]] if rank == len(inputs) else []
     guesses = (dict.fromkeys(inputs, ZERO), *plain, u)

@@ -33,6 +33,7 @@ from clbf.checker.arithmetic.expr import (
     number,
     rebuilt,
     substitute,
+    subterms,
     total,
     variable,
 )
@@ -52,8 +53,6 @@ def check(goal: Goal, rest: Mapping[str, Expr], witness: Counterexample) -> None
     sizes = [len(goal.domain), len(goal.rows), len(faces)]
     fits = list(map(len, parts)) == sizes and all(len(d) == sum(sizes) for d in witness.directions)
     require(fits, _RULE, "it has the wrong number of states or multipliers")
-    most = len(goal.premises) + sum(len(factor.names) for factor in goal.inputs)
-    require(len(witness.directions) <= most, _RULE, "it has more directions than equalities")
     weights = [f"multiplier {i + 1}" for i in range(len(goal.rows) + len(faces))]
     centre = dict(zip(weights, map(number, parts[1] + parts[2]), strict=True))
     for factor, x in zip(goal.domain, witness.state, strict=True):
@@ -171,9 +170,8 @@ class _Region:
             }
 
     def defines(self, roots: list[Expr], inputs: Mapping[str, Expr]) -> bool:
-        nodes: list[Expr] = []  # All of them, since a factor of 0 may hide one that is undefined.
-        fold(roots, lambda node, _: nodes.append(node))
-        values = enclose(substitute(nodes, {**self._fixed, **inputs}), self._hull)
+        """Every subterm, since a factor of 0 may hide one that is undefined."""
+        values = enclose(substitute(subterms(roots), {**self._fixed, **inputs}), self._hull)
         return all(value.is_finite() for value in values)
 
     def meets(self, atom: Atom) -> bool:

@@ -6,7 +6,7 @@ condition has the sign of yᵀMy, with y = (z, 1), for some M in an interval mat
 have one degree, so only the direction of z matters.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -18,20 +18,10 @@ from clbf.checker.arithmetic.ball_arithmetic import (
     is_below_zero,
     is_continuous,
     is_positive_definite,
-    sign,
 )
 from clbf.checker.arithmetic.environment import working_precision
-from clbf.checker.arithmetic.expr import (
-    ZERO,
-    Expr,
-    fold,
-    gradient,
-    inner,
-    number,
-    rebuilt,
-    substitute,
-    variable,
-)
+from clbf.checker.arithmetic.expr import ZERO, Expr, gradient, inner, number, substitute, variable
+from clbf.checker.arithmetic.piecewise import simplified
 from clbf.checker.certificate import Floats, Tree, require
 from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.normal_form import FreeInputs, pieces
@@ -47,18 +37,7 @@ _MAX_KINKS = 8
 def check(system: System, goal: Goal, free: FreeInputs, tree: Tree, radii: Floats) -> None:
     require(goal.punctured, _RULE, "this goal does not leave the equilibrium out")
     require(tree.gain.shape == (len(free.names), len(radii)), _RULE, "the gain has the wrong shape")
-    rest = {name: system.rest[name] for name in (*goal.states, *free.names)}
-    law = np.concatenate([tree.frame, tree.gain]).tolist()
-    z = {f"z {i}": arb(0, radius) for i, radius in enumerate(radii.tolist())}
-    point = {
-        name: rest[name] + inner(map(number, row), map(variable, z))
-        for name, row in zip(rest, law, strict=True)
-    }
-    for limit in substitute(free.constraints, point):
-        inside = enclose([limit], z)[0] < 0 if limit.names else is_below_zero(limit)
-        require(inside, _RULE, "the feedback of this gain leaves the input set")
-    box = dict(zip(point, enclose(list(point.values()), z), strict=True))
-    near = _Neighbourhood(goal, free, rest, law, box, list(z.values()))
+    near = _Neighbourhood(system, goal, free, np.r_[tree.frame, tree.gain], radii)
     ranges = [arb.union(*enclose(f.span)) for f in goal.disturbances for _ in f.names]
     for row, case in zip(goal.rows, goal.punctured, strict=True):
         cause = "dot(V) is not shown to be negative" if case.dynamics else "V is not definite"
@@ -67,18 +46,22 @@ def check(system: System, goal: Goal, free: FreeInputs, tree: Tree, radii: Float
 
 class _Neighbourhood:
     def __init__(
-        self,
-        goal: Goal,
-        free: FreeInputs,
-        rest: Mapping[str, Expr],
-        law: list[list[float]],
-        box: dict[str, arb],
-        z: list[arb],
+        self, system: System, goal: Goal, free: FreeInputs, law: Floats, radii: Floats
     ) -> None:
-        self._goal, self._fixed, self._rest, self._box, self._z = goal, free.fixed, rest, box, z
-        self._law = arb_mat([[*row, 0] for row in law])
+        rest = self._rest = {name: system.rest[name] for name in (*goal.states, *free.names)}
+        z = {f"z {i}": arb(0, radius) for i, radius in enumerate(radii.tolist())}
+        point = {
+            name: rest[name] + inner(map(number, row), map(variable, z))
+            for name, row in zip(rest, law.tolist(), strict=True)
+        }
+        for limit in substitute(free.constraints, point):
+            inside = enclose([limit], z)[0] < 0 if limit.names else is_below_zero(limit)
+            require(inside, _RULE, "the feedback of this gain leaves the input set")
+        self._box = dict(zip(point, enclose(list(point.values()), z), strict=True))
+        self._goal, self._fixed, self._z = goal, free.fixed, list(z.values())
+        self._law = arb_mat([[*row, 0] for row in law.tolist()])
         self._frame = arb_mat(self._law.tolist()[: len(z)])
-        self._pieces: Iterator[int] = iter(range(_PIECES, 0, -1))
+        self._pieces = iter(range(_PIECES, 0, -1))
 
     def everywhere(
         self, holds: Callable[[list[arb]], bool], box: list[arb], depth: int = 0
@@ -124,12 +107,8 @@ class _Neighbourhood:
 
     def _vanishes(self, exprs: Sequence[Expr]) -> bool:
         """For every disturbance; and whether the mean value theorem holds on the box."""
-
-        def rule(node: Expr, args: list[Expr]) -> Expr:
-            return ZERO if not node.names and sign(node) == 0 else rebuilt(node, args)
-
-        values = fold(substitute(exprs, self._rest), rule, lambda e: e.args if e.names else ())
-        return all(value is ZERO for value in values) and is_continuous(exprs, self._box)
+        zero = all(simplified(value) is ZERO for value in substitute(exprs, self._rest))
+        return zero and is_continuous(exprs, self._box)
 
     def _vector(self, exprs: Sequence[Expr]) -> arb_mat:
         """M, such that the expressions are M·y."""

@@ -44,9 +44,7 @@ def follows(goal: Goal, row: Atom) -> bool:
 
 
 def _is_empty(goal: Goal) -> bool:
-    """A premise that the domain rules out would narrow a range to nothing, so first without any."""
-    known = (replace(goal, premises=[]), goal)
-    return any(_follows(g, -p, not strict) for g in known for p, strict in _facts(goal))
+    return any(_follows(goal, -p, not strict) for p, strict in _facts(goal))
 
 
 def _facts(goal: Goal) -> list[tuple[Expr, bool]]:
@@ -75,8 +73,8 @@ def _follows(goal: Goal, expr: Expr, strict: bool, kinks: int = 0) -> bool:
     def rule(node: Expr, args: list[Range]) -> Range:
         lo, hi = box.get(node.data, _ALL) if node.op == "var" else _range(node, args)
         for fact, mu in ((p, ratio) for p, _ in facts for ratio in _ratios(node, p)[:1]):
-            if (gap := (node - fact.scaled(mu)).rational) is not None:
-                lo, hi = (lo, min(hi, gap)) if mu > 0 else (max(lo, gap), hi)
+            if (gap := (node - fact.scaled(mu)).rational) is not None and lo <= gap <= hi:
+                lo, hi = (lo, gap) if mu > 0 else (gap, hi)
         return lo if _is_short(lo) else -math.inf, hi if _is_short(hi) else math.inf
 
     ranges = fold([e for e, _ in bounds], rule, lambda node: node.args if node.names else ())

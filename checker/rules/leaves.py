@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clbf.checker.arithmetic.expr import (
+    ONE,
     ZERO,
     Expr,
     affine_parts,
@@ -21,7 +22,7 @@ from clbf.checker.arithmetic.intervals import EPS, above
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import HI, LINEAR, LO, Models
 from clbf.checker.certificate import Floats
-from clbf.checker.normal_form import FreeInputs, cleared
+from clbf.checker.normal_form import FreeInputs, cleared, collected
 from clbf.checker.obligations import Atom, Goal
 from clbf.checker.rules.exact import follows
 
@@ -59,6 +60,9 @@ class Leaves:
             self._program = Program(roots, [*z, *cell, *inputs], self._models, affine=True)
         self.batch = min(max(_WORKING_FLOATS // self._program.floats_per_box, 8), 2048)
 
+    def _variables(self, inputs: Floats, multipliers: Floats) -> list[Floats]:
+        return [inputs]
+
     def _judge(
         self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
     ) -> Verdicts:
@@ -77,7 +81,7 @@ class Leaves:
         lo, hi = (np.pad(x, ((0, 0), more), constant_values=end) for x, end in ((lo, -1), (hi, 1)))
         inputs = np.pad(inputs, ((0, 0), (0, 0), more))
         box = np.dstack([(lo + hi) / 2, ((hi - lo) / 2)[:, :, None] * np.eye(n)])
-        forms = np.concatenate([box, inputs], 1)
+        forms = np.concatenate([box, *self._variables(inputs, multipliers)], 1)
         # Each piece is ξ = middle + radius·ξ', in exact floats.
         stack = [(0, np.arange(count), np.zeros((count, n)), np.ones((count, n)))]
         spare = 16 * count + _SPARE_PIECES
@@ -152,6 +156,16 @@ class Witnessed(Leaves):
     ) -> None:
         parts = (affine_parts(row.expr, free.names) for row in rows)
         roots = [a + inner(b, map(variable, free.names)) for a, b in parts]
+        # A row that shares exponentials with premises comes a second time, less those premises.
+        given = [cleared(premise.expr) for premise in goal.premises]
+        self._tests: list[tuple[int, list[int]]] = [(i, []) for i in range(len(rows))]
+        for i, row in enumerate(rows):
+            shared = {e for term in row.expr.terms for e in (term, *term.args) if e.op == "exp"}
+            if own := [j for j, premise in enumerate(given) if shared & premise.terms.keys()]:
+                less = [(-variable(f"multiplier {i} {j}"), given[j]) for j in own]
+                roots.append(collected([(ONE, row.expr), *less], shared))
+                self._tests.append((i, own))
+        self._put_in = [(i, j) for i, own in self._tests for j in own]
         conditions = {c: i for i, c in enumerate(dict.fromkeys(c for r in rows for c in r.when))}
         self._when = [[conditions[c] for c in row.when] for row in rows]
         self._surfaces = np.array([c.relation == "==" for c in conditions], dtype=bool)
@@ -165,19 +179,26 @@ class Witnessed(Leaves):
             if row.relation == "<=" and (free.names or rows[1:]):
                 self._exact[:, i, 0] = follows(sure, row), follows(sure, idle)
         roots += [*(c.expr for c in conditions), *faces]
-        super().__init__(goal, rest, frame, roots, free.names, cell)
+        names = [*free.names, *(f"multiplier {i} {j}" for i, j in self._put_in)]
+        super().__init__(goal, rest, frame, roots, names, cell)
+
+    def _variables(self, inputs: Floats, multipliers: Floats) -> list[Floats]:
+        constant = np.eye(1, inputs.shape[2])
+        return [inputs, *(multipliers[:, i, j, None, None] * constant for i, j in self._put_in)]
 
     def _judge(
         self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
     ) -> Verdicts:
-        ends = np.cumsum([len(self._when), len(self._surfaces)])
+        ends = np.cumsum([len(self._tests), len(self._surfaces)])
         rows, conditions, faces = np.split(others, ends, 1)
         exact = self._exact[0] | (self._exact[1] & ~inputs.any((1, 2)))
-        gone, met = self._rules_out(conditions, self._surfaces), (rows[HI] < 0) | exact[: ends[0]]
-        for i, when in enumerate(self._when):
-            met[i] |= gone[when].any(0)
+        met, inside = np.split(exact, [len(self._when)])
+        gone = self._rules_out(conditions, self._surfaces)
+        for k, (i, put_in) in reversed(list(enumerate(self._tests))):
+            met[i] |= gone[self._when[i]].any(0) | (rows[HI, k] < 0)
             if (left := np.flatnonzero(~met[i])).size:
-                terms = np.concatenate([rows[:, [i]], premises, conditions[:, when]], 1)[..., left]
+                terms = np.concatenate([rows[:, [k]], premises, conditions[:, self._when[i]]], 1)
                 weights = np.r_[np.ones((1, len(left))), -multipliers[left, i].T][: terms.shape[1]]
-                met[i, left] = self._models.highest(weights, terms) < 0
-        return {"admissible": ((faces[HI] <= 0) | exact[ends[0] :]).all(0), "witness": met.all(0)}
+                weights[1:][put_in] = 0
+                met[i, left] = self._models.highest(weights, terms[..., left]) < 0
+        return {"admissible": (inside | (faces[HI] <= 0)).all(0), "witness": met.all(0)}

@@ -84,7 +84,9 @@ class Frames:
         region = region or Ellipsoid(np.diag(self._widths) * len(self._widths), self._origin)
         for forms in self._forms:
             yield from self._placed(region, self._along(forms, region.matrix))
-        yield from self._placed(region, region.matrix / np.linalg.norm(region.matrix, axis=1)[:, None])
+        yield from self._placed(
+            region, region.matrix / np.linalg.norm(region.matrix, axis=1)[:, None]
+        )
 
     def _placed(self, region: Ellipsoid, axes: Floats) -> Iterator[Frame]:
         """The frame whose coordinates are these forms, of length 1, in those of the ellipsoid."""
@@ -123,7 +125,9 @@ class Frames:
         found = []
         for exprs in (arguments, [*atoms, *operands]):
             counts = Counter(form for expr in exprs if (form := _linear_part(expr, states)))
-            forms = sorted(counts, key=lambda form: (np.count_nonzero(form) > 1) == (exprs is arguments))
+            forms = sorted(
+                counts, key=lambda form: (np.count_nonzero(form) > 1) == (exprs is arguments)
+            )
             found += [np.array(forms)] * bool(forms)
         return found
 
@@ -136,7 +140,8 @@ class Frames:
             if (wider := _extend(basis, form[None], 0.2)).shape > basis.shape:
                 basis = wider
                 kept.append(form)
-        return np.r_[np.reshape(kept, (-1, n)), self._principal_axes(matrix, basis)[:, len(kept) :].T]
+        others = self._principal_axes(matrix, basis)[:, len(kept) :].T
+        return np.vstack([*kept, others])
 
     def _principal_axes(self, matrix: Floats, first: Floats | None = None) -> Floats:
         """A rotation whose next axes are those on which the inputs act on the first row.
@@ -146,7 +151,9 @@ class Frames:
         normal, n = self._normal, len(matrix)
         drift, *effects = substitute(normal.rows[0], dict.fromkeys(normal.disturbances, ZERO))
         resting = drift + inner(effects, map(const, normal.controls.rest[:, 0]))
-        _, slopes, hessians = derivatives([resting, *effects], normal.goal.states, self._origin, matrix)
+        _, slopes, hessians = derivatives(
+            [resting, *effects], normal.goal.states, self._origin, matrix
+        )
         normals, form = (np.nan_to_num(a, posinf=0, neginf=0) for a in (slopes[1:], hessians[0]))
         steered = _extend(np.zeros((n, 0)) if first is None else first, normals, 1e-3)
         free = _extend(steered, np.eye(n), 0.5 / n**0.5)[:, steered.shape[1] :]

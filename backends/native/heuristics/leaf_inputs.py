@@ -51,6 +51,9 @@ class Attempt:
     rough: Floats
     """The remainder of each."""
 
+    def __getitem__(self, boxes: NDArray[np.intp]) -> "Attempt":
+        return Attempt(*(array[..., boxes] for array in vars(self).values()))
+
     def improve(self, other: "Attempt", boxes: NDArray[np.intp]) -> None:
         better = other.excess < self.excess[boxes]
         for name, values in vars(other).items():
@@ -67,8 +70,12 @@ class Game(NamedTuple):
     """The worst row under the best input, in units of the row's variation."""
     weights: Floats
     """The multipliers of the rows."""
-    leverage: Floats
-    """Times an input's effect on a row, what it can do to the row in those units."""
+    units: Floats
+    """The variation of each row."""
+    reach: Floats
+    """How far an unbounded input goes."""
+    extent: Floats
+    """How far each input does."""
 
 
 @dataclass(frozen=True)
@@ -126,7 +133,7 @@ class Witnesses:
         over, controls, rows = self._over, self._controls, models.rows
         point, points = self._representatives(models)
         sizes, variations = size(rows), rows[:, :, REMAINDER:CENTRE].sum(2)
-        reach = np.ones(len(widths))
+        reach = np.ones_like(widths)
         if not controls.bounded:
             reach = controls.reach(sizes[:, 0], sizes[:, 1:]) * _EFFORT / widths**0.5
         extent = np.where(np.isinf(controls.scale), reach, 1) * controls.units
@@ -150,22 +157,22 @@ class Witnesses:
         rough = (rows[:, 1:, REMAINDER] + rows[:, 1:, QUADRATIC_SIZE] / 2) / units[:, None]
         inputs = np.zeros_like(own, shape=(controls.count, 1 + over.n, len(widths)))
         inputs[:, 0] = self._constant(forms, rough, best) if controls.count else best
-        attempt = self._judge(models, inputs, own)
+        attempt = self.judge(models, inputs, own)
         (failed,) = candidates((attempt.excess >= 0) & (violation < 0))
         if controls.count and len(failed):
             given = rows, forms, at, units, applies, best, weights, extent
             for inputs in self._moving(*(array[..., failed] for array in given)):
-                attempt.improve(self._judge(models[failed], inputs, own[:, failed]), failed)
+                attempt.improve(self.judge(models[failed], inputs, own[:, failed]), failed)
         if self._idle is not None and len(failed := candidates(attempt.excess >= 0)[0]):
             idle, zero = (
                 models[failed].without(self._idle),
                 np.zeros_like(attempt.inputs[..., failed]),
             )
-            tried = self._judge(idle, zero, own[:, failed])
+            tried = self.judge(idle, zero, own[:, failed])
             tried.excess = np.where((tried.bounds < 0).all(0), -1.0, np.inf)
             attempt.improve(tried, failed)
         weights = weights.reshape(count, *own.shape).sum(0)
-        return attempt, Game(point, violation, weights, extent / own[:, None])
+        return attempt, Game(point, violation, weights, own, reach, extent)
 
     def _tangents(self, rows: Floats, points: Floats) -> Floats:
         """The value and the gradient of each part of each row, at the row's own point."""
@@ -202,7 +209,9 @@ class Witnesses:
         for premise, equality in zip(premises, self._equalities, strict=True):
             point = self._toward(point, premise[None], equality[None])
         points = np.repeat(point, len(models.rows), 0)
-        for conditions, surfaces in zip(models.conditions, self._surfaces[self._slots.T], strict=True):
+        for conditions, surfaces in zip(
+            models.conditions, self._surfaces[self._slots.T], strict=True
+        ):
             points = self._toward(points, conditions, surfaces)
         return point[0], points
 
@@ -211,7 +220,8 @@ class Witnesses:
         value = atoms[:, CENTRE] + (slope * points).sum(1)
         step = np.where(equalities[:, None], value, np.maximum(value, 0))
         step = step / ((slope * slope).sum(1) + TINY)
-        return np.fmax(np.fmin(points - step[:, None] * slope, 1), -1)
+        moved: Floats = np.fmax(np.fmin(points - step[:, None] * slope, 1), -1)
+        return moved
 
     def _temper(self, forms: Floats, rough: Floats, best: Floats) -> Floats:
         """Draws the input back toward rest, as far as that lowers the rows over the whole box."""
@@ -279,7 +289,7 @@ class Witnesses:
         slopes = shorten(slopes, 20)
         return np.concatenate([(best - (slopes * point).sum(1))[:, None], slopes], axis=1)
 
-    def _judge(self, models: Models, inputs: Floats, units: Floats) -> Attempt:
+    def judge(self, models: Models, inputs: Floats, units: Floats) -> Attempt:
         inputs[:, 1 + self._states :] = 0  # The input does not know the disturbances.
         return self._bound(models.premises, models.conditions, models.rows, inputs, units)
 
@@ -293,7 +303,9 @@ class Witnesses:
         multipliers = choose_multipliers(over, coefficients, remainder, atoms, equalities)
         for i, atom in enumerate(atoms):
             if (multipliers[:, i] != 0).any():
-                coefficients, remainder = leaves.relax(coefficients, remainder, atom, multipliers[:, i])
+                coefficients, remainder = leaves.relax(
+                    coefficients, remainder, atom, multipliers[:, i]
+                )
         bounds = leaves.upper_bound(over, coefficients, remainder, most)
         closed = (bounds < 0).all(0) & self._controls.admits(inputs)
         scaled = np.where(np.isnan(bounds), np.inf, bounds / units)

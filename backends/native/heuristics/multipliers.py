@@ -20,7 +20,7 @@ Flags = NDArray[np.bool_]
 
 
 class _Plane(NamedTuple):
-    """An atom is within `slack` of centre + normal·ξ. The first axis is the row's, or has length 1."""
+    """Within `slack` of centre + normal·ξ. The first axis is the row's, or has length 1."""
 
     centre: Floats
     normal: Floats
@@ -60,7 +60,9 @@ def choose_multipliers(
     surface, is_surface = planes[first], equalities[first][:, None]
     steepest = np.abs(surface.normal).argmax(1)[:, None]
     pivot = np.take_along_axis(surface.normal, steepest, 1)[:, 0]
-    weights = (np.arange(over.n)[:, None] == steepest) * np.where(is_surface & (pivot != 0), 1 / pivot, 0)[:, None]
+    weights = (np.arange(over.n)[:, None] == steepest) * np.where(
+        is_surface & (pivot != 0), 1 / pivot, 0
+    )[:, None]
     along = row.less(surface, (row.normal * weights).sum(1))
     for i in (i for i in useful[::-1] if i != first):
         plane = planes[i].less(surface, (planes[i].normal * weights).sum(1))
@@ -82,7 +84,10 @@ def _best(row: _Plane, atom: _Plane, equality: Flags) -> Floats:
     tried = np.where((np.abs(tried) < 1e290) & (equality[:, None, None] | (tried > 0)), tried, 0)
     bounds = np.abs(row.normal[:, None] - tried[:, :, None] * atom.normal[:, None]).sum(2)
     bounds += np.abs(tried) * atom.slack[:, None] - tried * atom.centre[:, None]
-    best, plain = np.take_along_axis(tried, bounds.argmin(1)[:, None], 1)[:, 0], np.abs(row.normal).sum(1)
+    best, plain = (
+        np.take_along_axis(tried, bounds.argmin(1)[:, None], 1)[:, 0],
+        np.abs(row.normal).sum(1),
+    )
     best = np.where(bounds.min(1) < plain, best, 0)
     gap = atom.centre - np.abs(atom.normal).sum(1) - atom.slack
     enough = 8 * np.maximum(row.centre + plain + row.slack, 0) / (gap + TINY)

@@ -70,7 +70,9 @@ def _bounds(premise: Expr, states: int) -> list[Expr]:
         expr
         for expr in ([term.args[0] for _, term in terms] if softmax else [premise])
         if len(expr.variables) == states
-        and any(node.op not in ("var", "sum") for node in topological([expr], lambda e: e.variables))
+        and any(
+            node.op not in ("var", "sum") for node in topological([expr], lambda e: e.variables)
+        )
     ][:8]
 
 
@@ -92,7 +94,9 @@ def cast_rays(normal: NormalForm, starts: Floats, lo: Floats, hi: Floats) -> Ell
     rays = np.c_[rays, -rays] / np.linalg.norm(np.c_[rays, -rays], axis=0)
     for _ in range(4):
         points = centre[:, None, None] + (matrix @ rays)[:, :, None] * _RADII
-        within = ((points.T >= lo) & (points.T <= hi)).all(2).T & (premises(points)[kept] < 0).all(0)
+        within = ((lo <= points.T) & (hi >= points.T)).all(2).T & (premises(points)[kept] < 0).all(
+            0
+        )
         last = np.where(within, np.arange(len(_RADII)), 0).max(1)
         outline = points[:, np.arange(len(last)), np.minimum(last + 1, len(_RADII) - 1)]
         spread = np.linalg.solve(matrix, outline - centre[:, None])

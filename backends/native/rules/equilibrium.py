@@ -18,8 +18,9 @@ from clbf.backends.native.normal_form import ends, pieces
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import gradient, jacobian
-from clbf.compiler.symbolic.expr import ZERO, Expr, rebuild, substitute, topological
+from clbf.compiler.symbolic.expr import ZERO, Expr, substitute
 from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.compiler.symbolic.piecewise import simplified
 
 PRECISION = 80
 _HALVINGS, _PIECES = 10, 20_000
@@ -122,15 +123,7 @@ class LocalRule:
 
     def _is_zero(self, exprs: tuple[Expr, ...]) -> bool:
         """At the equilibrium, for every disturbance."""
-        values = substitute(exprs, self.point)
-        done: dict[Expr, Expr] = {}
-        varying = topological(values, lambda node: node.variables)
-        for node in (*values, *(arg for parent in varying for arg in parent.args)):
-            if not node.variables:
-                done[node] = ZERO if ball_arithmetic.sign(node) == 0 else node
-        for node in varying:
-            done[node] = rebuild(node, [done[arg] for arg in node.args])
-        return all(done[value] is ZERO for value in values)
+        return all(simplified(value) is ZERO for value in substitute(exprs, self.point))
 
     def _row_holds(self, row: int, disturbances: list[arb]) -> bool:
         if not self.disturb(disturbances):

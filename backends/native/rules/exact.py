@@ -148,8 +148,8 @@ class _Facts:
                 lo, hi = _range(node, [ranges[arg] for arg in node.args])
             for fact in self._alike.get(_terms(node), ()):
                 for ratio in _ratios(node, fact)[:1]:
-                    if (gap := (node - ratio * fact).rational) is not None:
-                        lo, hi = (lo, min(hi, gap)) if ratio > 0 else (max(lo, gap), hi)
+                    if (gap := (node - ratio * fact).rational) is not None and lo <= gap <= hi:
+                        lo, hi = (lo, gap) if ratio > 0 else (gap, hi)
             ranges[node] = (lo if _is_short(lo) else -math.inf), (hi if _is_short(hi) else math.inf)
         return ranges[expr][1] < 0 if strict else ranges[expr][1] <= 0
 
