@@ -12,7 +12,6 @@ from clbf.grammar.networks.layers import Floats, Layer
 WEIGHTS = re.compile(r"weights_\w+")
 """The name of an array."""
 _FORMS = {
-    "sech2": ("1.0 - np.tanh({0}) ** 2", "1.0 - tanh({0}) * tanh({0})"),
     "relu": ("np.maximum({0}, 0.0)", "{0} < 0.0 ? 0.0 : {0}"),
     "step": ("(1.0 + np.sign({0})) / 2.0", "{0} < 0.0 ? 0.0 : {0} > 0.0 ? 1.0 : 0.5 + {0}"),
     "impulse": ("0.0 * {0}", "0.0 * {0}"),

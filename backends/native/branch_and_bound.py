@@ -84,7 +84,8 @@ class BranchAndBound:
         softmax = find_softmax(normal)
         roots = [*normal.roots, *(softmax.roots if softmax else ())]
         self._ends = len(normal.roots), len(roots)
-        self._tape = Tape([*roots, *states], names, origin, matrix)
+        zero = next((p.expr for p in normal.premises if p.relation == "=="), ZERO)
+        self._tape = Tape([*roots, *states], names, origin, matrix, zero)
         ends = np.array([(float_bounds(i.lo)[0], float_bounds(i.hi)[1]) for i in goal.domain])
         self._domain = ends.T[:, : len(states), None]
         self._equalities = np.array([p.relation == "==" for p in normal.premises], dtype=bool)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from clbf.backends.evidence import IdentityProof, TreeProof
 from clbf.backends.protocol import Outcome, Request, Verdict
-from clbf.compiler.ir.goal import Goal
+from clbf.compiler.ir.goal import Feature, Goal
 
 if TYPE_CHECKING:
     from clbf.backends.sos.attempts import Attempts
@@ -68,7 +68,7 @@ class Identities:
 
     def _spend(self, budget: float, blocked: bool) -> Outcome | None:
         """Makes the cheapest attempts, until all so far have cost the budget."""
-        while self._request.remaining > 0:
+        while self._request.remaining > 0 and Feature.NETWORKS not in self._goal.features:
             near = blocked and self._spent and self._goal.puncture and not self._closed
             costs = {k: self._of(k).next_cost for k in (0, *(_HALVINGS if near else ()))}
             ranked = [(cost * (1 + k), k, cost) for k, cost in costs.items() if cost is not None]

@@ -10,7 +10,7 @@ import numpy as np
 from clbf.checker.arithmetic import kernel
 from clbf.checker.arithmetic.ball_arithmetic import ball, enclose
 from clbf.checker.arithmetic.environment import require_ieee_floats
-from clbf.checker.arithmetic.expr import Expr, fold
+from clbf.checker.arithmetic.expr import ZERO, Expr, fold
 from clbf.checker.arithmetic.functions import FUNCTIONS
 from clbf.checker.arithmetic.intervals import from_balls
 from clbf.checker.arithmetic.network import NetworkOperator
@@ -23,9 +23,17 @@ class Program:
     """Its memory has the variables, the roots, a 0, two partial sums, and then all other models."""
 
     def __init__(
-        self, roots: Sequence[Expr], variables: Sequence[str], models: Models, affine: bool = False
+        self,
+        roots: Sequence[Expr],
+        variables: Sequence[str],
+        models: Models,
+        affine: bool = False,
+        given: Expr = ZERO,
     ) -> None:
-        """If the variables' models are `affine`, sums of them are too, and cost less."""
+        """If the variables' models are `affine`, sums of them are too, and cost less.
+
+        The models need hold only where `given` is 0.
+        """
         self._models, self._roots, zero = models, len(roots), len(variables) + len(roots)
         self._calls: list[kernel.Call] = []
         constants: dict[Expr | Fraction, int] = {}
@@ -55,7 +63,8 @@ class Program:
             short.update([at := next(places)] * bool(used))
             return call("settle", used, at, total)
 
-        for i, root in enumerate(fold(roots, place, _operands)):
+        self._given, *found = fold([given, *roots], place, _operands)
+        for i, root in enumerate(found):
             call("copy", fields(root), len(variables) + i, root)
         self._start = np.zeros((next(places), models.fields))
         balls = (enclose([x])[0] if isinstance(x, Expr) else ball(x) for x in constants)
@@ -72,7 +81,8 @@ class Program:
         if roots and not self._neurons and kernel.wanted(len(self._calls), fields * boxes):
             return kernel.run(self._calls, self._start, variables, roots, fields)
         nodes = np.repeat(self._start[..., None], boxes, 2).swapaxes(0, 1)
-        nodes[:, :given], network = variables, NetworkModels(self._models, nodes)
+        nodes[:, :given] = variables
+        network = NetworkModels(self._models, nodes, nodes[:, self._given])
         for (_, n, op, detail), result, *args in self._calls:
             if isinstance(op, NetworkOperator):
                 nodes[:, result] = network(op, args)

@@ -21,7 +21,7 @@ from clbf.checker.arithmetic.expr import (
     weighted,
 )
 from clbf.checker.arithmetic.functions import FUNCTIONS
-from clbf.checker.arithmetic.network import NetworkOperator
+from clbf.checker.arithmetic.network import network_operator
 from clbf.checker.arithmetic.piecewise import Atom, as_pieces, joins_up
 from clbf.checker.certificate import Matrix, require
 from clbf.checker.frontend.lqr import diagonal, rounded_solution
@@ -156,7 +156,7 @@ class Meaning:
             case "number":
                 return Term(number(node.number))
             case "neuron":  # No expression says where its kinks are, so 0 stands for their surface.
-                op = NetworkOperator(neuron := cast(Neuron, node.value))
+                op = network_operator(neuron := cast(Neuron, node.value))
                 expr = apply(op, *(self.without_input(term, node).expr for term in terms))
                 kink = Guard(self._numbers[node], "", "nonzero", ZERO, "kink")
                 return joined(expr, terms, *[kink] * bool(neuron.network.kinks and expr.names))

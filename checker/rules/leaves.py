@@ -56,8 +56,9 @@ class Leaves:
         self.equalities = np.array([p.relation == "==" for p in goal.premises], dtype=bool)
         self._models = Models(len(z) + len(cell))
         roots = substitute([*(cleared(premise.expr) for premise in goal.premises), *roots], states)
+        zero = roots[self.equalities.argmax()] if self.equalities.any() else ZERO
         with np.errstate(all="ignore"):
-            self._program = Program(roots, [*z, *cell, *inputs], self._models, affine=True)
+            self._program = Program(roots, [*z, *cell, *inputs], self._models, True, zero)
         self.batch = min(max(_WORKING_FLOATS // self._program.floats_per_box, 8), 2048)
 
     def _variables(self, inputs: Floats, multipliers: Floats) -> list[Floats]:

@@ -110,8 +110,8 @@ def sign(constant: Expr) -> int | None:
         return (value > 0) - (value < 0)
     if side := clear_sign(constant):
         return side
-    defined = enclose([constant], precision=_PRECISIONS[-1])[0].is_finite()
-    return 0 if defined and is_zero(constant, clear_sign) else None
+    (close,) = enclose([constant], precision=_PRECISIONS[-1])
+    return 0 if close.is_zero() or (close.is_finite() and is_zero(constant, clear_sign)) else None
 
 
 def clear_sign(constant: Expr) -> int | None:

@@ -15,7 +15,6 @@ from clbf.backends.native.arithmetic import taylor
 from clbf.backends.native.arithmetic.intervals import PAD, RULES, Range, product
 from clbf.backends.native.arithmetic.kernel import Kernel
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.compiler.symbolic.function_bounds import largest, smallest
 from clbf.compiler.symbolic.functions import FUNCTIONS
 
 OWN, LINK, OTHER_LINK, LINEAR_SIZE, QUADRATIC_SIZE, REMAINDER, SIZE, RADIUS, MIDDLE, CENTRE = range(
@@ -26,24 +25,6 @@ FLOOR = 1e-80
 """Covers underflow. With a smaller one, products would be subnormal, which is slow."""
 _NODE = 0.75**0.5
 """Chebyshev's nodes for a quadratic on [-1, 1] are 0 and ± this."""
-
-
-def _sech2(x: Floats) -> Floats:
-    return np.cosh(x) ** -2.0
-
-
-_SMOOTH: dict[
-    str, tuple[Callable[..., Floats], Callable[..., Range], Callable[..., Floats | float]]
-] = {
-    **{name: (FUNCTIONS[name].on_floats, rule.range, rule.third) for name, rule in RULES.items()},
-    # The fourth derivative of tanh is 8·y·(2 - 3y²)·sech², which is at most 4.09 in size.
-    "sech2": (
-        _sech2,
-        lambda lo, hi: (_sech2(largest(lo, hi)), _sech2(smallest(lo, hi))),
-        lambda lo, hi: np.minimum(0.682, _sech2(smallest(lo, hi)) * (4 / 3)),
-    ),
-}
-"""The value, the range, and the largest |f'''|/6 of each."""
 
 
 def ends(a: Floats) -> Range:
@@ -63,7 +44,7 @@ class Rules:
             "relu": self._relu,
             "step": self._step,
             "impulse": self._impulse,
-            **{name: partial(self._smooth, name) for name in _SMOOTH},
+            **{name: partial(self._smooth, name) for name in RULES},
         }
         self._kernels = {op: Kernel(rule) for op, rule in rules.items()}
 
@@ -96,7 +77,7 @@ class Rules:
 
         For |d| ≤ ρ, f(c + d) is within max|f'''|/6·ρ³/4 of the quadratic through the three nodes.
         """
-        f, values, third = _SMOOTH[function]
+        f, rule = FUNCTIONS[function].on_floats, RULES[function]
         n, c, (lo, hi) = self._n, a[CENTRE], ends(a)
         rest = a[QUADRATIC_SIZE] + a[REMAINDER]
         reach = np.minimum(np.maximum(hi - c, c - lo), a[LINEAR_SIZE] + rest)
@@ -108,14 +89,16 @@ class Rules:
         out[0] = middle
         linear = a[CENTRE + 1 :][:n]
         out[1 + n :] += self._over.outer(linear * bend, linear)
-        cubic = (third(c - wide, c + wide) + FLOOR) * reach * reach
+        cubic = (rule.third(c - wide, c + wide) + FLOOR) * reach * reach
         whole = a[LINEAR_SIZE] + rest + reach
         steepest = np.abs(slope) + 2 * np.abs(bend) * whole + 3 * cubic
         rounding = 3 * (np.abs(left) + np.abs(middle) + np.abs(right)) + steepest * (
             np.abs(c) + whole
         )
         own = cubic * reach / 4 + np.abs(bend) * rest * (2 * a[LINEAR_SIZE] + rest) + rounding * PAD
-        return self._finish(out, own, (slope, slope), np.abs(slope) * a[REMAINDER], values(lo, hi))
+        return self._finish(
+            out, own, (slope, slope), np.abs(slope) * a[REMAINDER], rule.range(lo, hi)
+        )
 
     def _relu(self, a: Floats) -> Floats:
         """On [l, h] it is w·x plus between 0 and max(-w·l, (1 - w)·h), for any w in [0, 1]."""
@@ -165,24 +148,21 @@ class Rules:
         radius = np.where(
             bounded, (hi - lo) / 2 * more + np.abs(middle) * (4 * PAD) + FLOOR, np.inf
         )
-        fields = [own, *links, linear, quadratic, remainder, size, radius, middle, *out]
+        fields = np.stack([own, *links, linear, quadratic, remainder, size, radius, middle, *out])
         keep = (remainder <= radius if may_give_up else remainder < np.inf) & (size < np.inf)
-        plain: list[Floats | float] = [
-            radius,
-            0.0,
-            0.0,
-            0.0,
-            0.0,
-            radius,
-            np.abs(middle),
-            radius,
-            middle,
-            middle,
-        ]
-        plain += [0.0] * (len(out) - 1)
-        if not may_give_up:  # Its links are the weights, and stay.
-            plain[OWN] = plain[REMAINDER] = np.inf
-        return np.stack([np.where(keep, x, y) for x, y in zip(fields, plain, strict=True)])
+        if not keep.all():
+            # The links of a weighted sum are its weights, and stay.
+            error, poor = radius if may_give_up else np.inf, ~keep
+            np.copyto(fields[:RADIUS], 0.0, where=poor)
+            np.copyto(fields[CENTRE:], 0.0, where=poor)
+            for field, value in (
+                (OWN, error),
+                (REMAINDER, error),
+                (SIZE, np.abs(middle)),
+                (CENTRE, middle),
+            ):
+                np.copyto(fields[field], value, where=poor)
+        return fields
 
 
 rules = cache(Rules)

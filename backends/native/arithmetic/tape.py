@@ -37,8 +37,13 @@ class Program:
     """From the models of the named variables to those of the roots, each (nodes, fields, boxes)."""
 
     def __init__(
-        self, roots: Sequence[Expr], names: Sequence[str], basis: taylor.TaylorModels
+        self,
+        roots: Sequence[Expr],
+        names: Sequence[str],
+        basis: taylor.TaylorModels,
+        zero: Expr = ZERO,
     ) -> None:
+        """The models need hold only where `zero` is 0."""
         nodes = _in_order(roots)
         used = (ZERO, ONE, *roots, *(arg for node in nodes for arg in _operands(node)))
         constants = list(dict.fromkeys(node for node in used if not node.variables))
@@ -48,7 +53,7 @@ class Program:
         self._basis, self._registers = basis, len(order)
         with np.errstate(all="ignore"):
             self._constants = taylor.constants(_bounds(constants), self._basis.terms)
-        steps = [_step(stage, register, basis) for stage in stages]
+        steps = [_step(stage, register, basis, zero) for stage in stages]
         runs = [list(run) for _, run in groupby(steps, lambda step: step.op == _NETWORK)] or [[]]
         self.traceable = all(step.op != _NETWORK for step in steps)
         # Each run of steps takes the registers that are needed from there on, and passes them on.
@@ -102,10 +107,15 @@ class Tape:
     """Encloses expressions over boxes of coordinates z, where the states are origin + frame·z."""
 
     def __init__(
-        self, roots: Sequence[Expr], names: Sequence[str], origin: Sequence[Expr], frame: Floats
+        self,
+        roots: Sequence[Expr],
+        names: Sequence[str],
+        origin: Sequence[Expr],
+        frame: Floats,
+        zero: Expr = ZERO,
     ) -> None:
         self._basis = taylor.basis(len(names))
-        self._program = Program(roots, names, self._basis)
+        self._program = Program(roots, names, self._basis, zero)
         self._origin, self._frame = _bounds(origin)[:, :, None], frame
         self.floats_per_box, self.traceable = self._program.floats_per_box, self._program.traceable
         self._kernel = Kernel(self._models)
@@ -180,10 +190,12 @@ def _depths(nodes: list[Expr], least: dict[Expr, int]) -> dict[Expr, int]:
     return depth
 
 
-def _step(stage: list[Expr], register: dict[Expr, int], basis: taylor.TaylorModels) -> _Step:
+def _step(
+    stage: list[Expr], register: dict[Expr, int], basis: taylor.TaylorModels, zero: Expr
+) -> _Step:
     op, results = stage[0].op, slice(register[stage[0]], register[stage[-1]] + 1)
     if isinstance(op, Generated):
-        layered = networks.Layered(stage, basis)
+        layered = networks.Layered(stage, basis, zero)
         return _Step(_NETWORK, layered, np.array([register[x] for x in layered.operands]), results)
     if op != "sum":
         operands = np.array([[register[a] for a in _operands(n)] for n in stage]).T

@@ -1,7 +1,7 @@
 """Directional derivatives of a network, as further layers that carry a direction forwards.
 
-Three operations arise only here. `sech2` is the slope of tanh. `step`, that of relu, stands at 0
-for all between 0 and 1. `impulse`, that of a step, is 0 but at 0, where nothing bounds it.
+Two operations arise only here. `step`, the slope of relu, stands at 0 for all between 0 and 1.
+`impulse`, that of a step, is 0 but at 0, where nothing bounds it.
 """
 
 from collections.abc import Sequence
@@ -9,7 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from clbf.compiler.symbolic.expr import ONE, Expr, call, fold, var
+from clbf.compiler.symbolic.functions import FUNCTIONS
 from clbf.grammar.networks.layers import Layer, Network
+
+_STEPS = {"relu": "step", "step": "impulse", "impulse": "impulse"}
 
 
 class Derivatives:
@@ -59,22 +63,23 @@ class Derivatives:
         ones = np.ones(layer.width)
         return self._add(Layer("affine", layer.width, (first, *second), (ones, ones), 0 * ones))
 
-    def _slope(self, y: int) -> int:
-        call, scaled, (x,) = self._call, self._scaled, self._layers[y].sources
-        return {
-            "tanh": lambda: call("sech2", x),
-            "sech2": lambda: scaled(call("mul", call("tanh", x), y), -2, 0),
-            "softplus": lambda: scaled(call("tanh", scaled(x, 0.5, 0)), 0.5, 0.5),
-            "sin": lambda: call("cos", x),
-            "cos": lambda: scaled(call("sin", x), -1, 0),
-            "exp": lambda: y,
-            "log": lambda: call("recip", x),
-            "sqrt": lambda: scaled(call("recip", y), 0.5, 0),
-            "recip": lambda: scaled(call("mul", y, y), -1, 0),
-            "relu": lambda: call("step", x),
-            "step": lambda: call("impulse", x),
-            "impulse": lambda: y,
-        }[self._layers[y].op]()
+    def _slope(self, i: int) -> int:
+        """That of the function table, in which each weight is a float and each power a square."""
+        op, (source,) = self._layers[i].op, self._layers[i].sources
+        if op in _STEPS:
+            return self._call(_STEPS[op], source)
+
+        def rule(node: Expr, args: list[int]) -> int:
+            if node.op == "var":
+                return source if node.data == "x" else i
+            if node.op == "sum":
+                offset, factor = map(float, node.data)
+                return self._scaled(args[0], factor, offset)
+            return (
+                self._call("mul", *args, *args) if node.op == "pow" else self._call(node.op, *args)
+            )
+
+        return fold([FUNCTIONS[op].derivative(call, var("y"), [var("x")], [ONE])], rule)[0]
 
     def _scaled(self, x: int, factor: float, offset: float) -> int:
         ones, sources = np.ones(self._layers[x].width), (x,) if factor else ()

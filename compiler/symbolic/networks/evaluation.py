@@ -14,21 +14,18 @@ from clbf.grammar.networks.layers import Floats, Layer
 
 _ON_FLOATS: dict[str, Callable[..., Any]] = {
     "mul": np.multiply,
-    "sech2": lambda x: np.cosh(x) ** -2.0,
     "relu": lambda x: np.maximum(x, 0.0),
     "step": lambda x: (1 + np.sign(x)) / 2,
     "impulse": lambda x: 0 * x,
 }
 _ON_BALLS: dict[str, Callable[..., arb]] = {
     "mul": lambda x, y: x * y,
-    "sech2": lambda x: 1 - (y := x.tanh()) * y,
-    "relu": lambda x: x if x >= 0 else arb(0) if x <= 0 else x.max(arb(0)),
+    "relu": lambda x: x.max(arb(0)),
     "step": lambda x: arb(1) if x > 0 else arb(0) if x < 0 else arb(0.5, 0.5),
     "impulse": lambda x: arb(0) if x > 0 or x < 0 else arb.nan(),
 }
 _WRITTEN: dict[str, Callable[..., Expr]] = {
     "mul": lambda x, y: x * y,
-    "sech2": lambda x: 1 - call("tanh", x) ** 2,
     "relu": lambda x: call("max", x, ZERO),
     "step": lambda x: call("piece", x, ZERO, ONE),
     "impulse": lambda x: call("switch", x, ZERO, call("recip", ZERO), ZERO),

@@ -1,15 +1,12 @@
 """A neuron, or a directional derivative of one, as an entry of the function table."""
 
 from collections.abc import Sequence
-from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from flint import arb
 
-from clbf.compiler.symbolic.ball_arithmetic import PRECISION, ball
-from clbf.compiler.symbolic.environment import working_precision
 from clbf.compiler.symbolic.expr import ZERO, Expr, call, topological, total
 from clbf.compiler.symbolic.functions import Function, Generated, Layered
 from clbf.compiler.symbolic.networks import evaluation
@@ -80,7 +77,6 @@ class NetworkOperator(Generated):
             python=text,
             c=text,
             smt=lambda f, *args: self.written_out(*args),
-            exact=self._exact,
         )
 
     @property
@@ -117,13 +113,6 @@ class NetworkOperator(Generated):
 
     def _on_balls(self, *args: arb) -> arb:
         return evaluation.on_balls(self.layers, self.blocks(args))[self.neuron.index]
-
-    @working_precision(PRECISION)
-    def _exact(self, *args: Fraction) -> Fraction | None:
-        if not (value := self._on_balls(*map(ball, args))).is_exact() or not value.is_finite():
-            return None
-        mantissa, exponent = map(int, value.man_exp())
-        return mantissa * Fraction(2) ** exponent if abs(exponent) < 4096 else None
 
 
 _operator = lru_cache(maxsize=256)(NetworkOperator)

@@ -16,7 +16,7 @@ from clbf.checker.arithmetic.tape import Program
 from clbf.checker.frontend.elaborate_statements import System
 from clbf.compiler.symbolic.ball_arithmetic import enclose
 from clbf.compiler.symbolic.calculus import lie_derivative
-from clbf.compiler.symbolic.expr import ZERO, fold, rebuild
+from clbf.compiler.symbolic.expr import ZERO, const, fold, rebuild
 from clbf.compiler.symbolic.float_evaluation import Evaluator
 from clbf.compiler.symbolic.functions import Generated
 from clbf.compiler.symbolic.networks.operator import networks_in
@@ -55,15 +55,18 @@ def sides(request, tmp_path_factory):
     return ours, theirs
 
 
-def models(sides, centre, radius):
+def models(sides, centre, radius, level=None):
     """For each side: the ends, the remainder and the coefficients, each with the roots next."""
-    ours = Tape(pickle.loads(pickle.dumps(sides[0])), "xy", [ZERO] * 2, np.eye(2))
+    zeros = ZERO, checker_expr.ZERO
+    if level is not None:
+        zeros = sides[0][0] - const(level), sides[1][0] - checker_expr.number(level)
+    ours = Tape(pickle.loads(pickle.dumps(sides[0])), "xy", [ZERO] * 2, np.eye(2), zeros[0])
     found = ours(centre - radius, centre + radius).swapaxes(0, 1)
     yield *found[:3], found[taylor.CENTRE :]
     over = checker_taylor.Models(2)
     forms = np.array([centre, radius * [[1], [0]], radius * [[0], [1]]])
     with np.errstate(all="ignore"):
-        theirs = pickle.loads(pickle.dumps(Program(sides[1], "xy", over)))
+        theirs = pickle.loads(pickle.dumps(Program(sides[1], "xy", over, given=zeros[1])))
         found = theirs(over.affine(forms, 0 * centre))
     yield *found[:3], found[checker_taylor.CENTRE :]
 
@@ -82,6 +85,23 @@ def test_models_hold_the_values(sides, kernel, monkeypatch):
         assert ((lo <= values + slack) & (values - slack <= hi)).all()
         quadratic = c[0] + c[1] * a + c[2] * b + c[3] * a * a + c[4] * a * b + c[5] * b * b
         assert (np.abs(values - quadratic) <= remainder + slack).all()
+
+
+def test_models_on_a_level_set_hold_the_values_there(sides):
+    rng, narrower = np.random.default_rng(4), np.zeros(2, dtype=bool)
+    for point in rng.uniform(-2, 2, (6, 2, 1)):
+        values, radius = Evaluator(sides[0], "xy")(point), 2.0 ** rng.integers(-5, 1, (2, 100))
+        centre = np.round((point + radius * rng.uniform(-0.99, 0.99, (2, 100))) * 2**20) / 2**20
+        (a, b), slack = (point - centre) / radius, 1e-11 * (1 + np.abs(values))
+        pairs = zip(
+            models(sides, centre, radius, values[0, 0]), models(sides, centre, radius), strict=True
+        )
+        for side, ((lo, hi, remainder, c), (_, _, anywhere, _)) in enumerate(pairs):
+            assert ((lo <= values + slack) & (values - slack <= hi)).all()
+            quadratic = c[0] + c[1] * a + c[2] * b + c[3] * a * a + c[4] * a * b + c[5] * b * b
+            assert (np.abs(values - quadratic) <= remainder + slack).all()
+            narrower[side] |= (remainder[1] < anywhere[1] / 2).any()
+    assert (narrower == any(op.jumps for op in networks_in(sides[0]))).all()
 
 
 def test_remainders_are_of_third_order_off_the_kinks(sides):
