@@ -11,6 +11,7 @@ import numpy as np
 
 from clbf.backends.native.arithmetic.intervals import TINY
 from clbf.backends.native.input_set import FloatInputSet
+from clbf.backends.native.sampled.common_law import fit_common_law
 from clbf.backends.native.sampled.quadratics import Quadratics, minimax, through
 from clbf.backends.native.sampled.tubes import Flags
 from clbf.compiler.ir.hold import HeldBounds
@@ -111,6 +112,20 @@ class Laws:
         good = keep & (scores[0] <= np.maximum(least * _GOOD_ENOUGH, least))
         good &= self._inputs.admits(np.concatenate([kept[0][:, None], kept[1]], 1))
         return np.where(good | ~np.isfinite(new).all((0, 1)), old, new)
+
+    def common(
+        self, x: Floats, origin: Floats, shape: Floats, room: Floats, regime: list[Flags]
+    ) -> tuple[Floats, Flags]:
+        """One law for these states of the boundary, and the states at which it fails."""
+        rows, scale = self._model(x[:, None], room, regime)
+        rows = Quadratics(rows.c[..., 0, :], rows.b[..., 0, :], rows.q[..., 0, :])
+        units = np.median(scale[:, 0], axis=1, keepdims=True)
+        ratios = units / scale[:, 0]
+        rows = Quadratics(rows.c, rows.b * ratios, rows.q * ratios * ratios[:, None])
+        z = np.linalg.solve(shape, x - origin).astype(float)
+        law, fails = fit_common_law(rows, len(self._owners) * self._disturbances.shape[1], z)
+        gains = np.linalg.solve(shape.T, (units * law[:, 1:]).T).T
+        return np.c_[self._inputs.rest + units * law[:, :1] - gains @ origin, gains], fails
 
     def _admissible(self, middle: Floats, slopes: Floats) -> list[tuple[Floats, Floats]]:
         """Planes that stay in the input set: a level one, a flattened one, and one moved inward."""

@@ -57,8 +57,26 @@ class _Row:
         self.quadratic[:, chosen] = quadratics[worst, :, better].T
         self.remainder[chosen] = rows[worst, REMAINDER, better]
 
+    def _fit_together(self, boxes: np.ndarray) -> None:
+        """Least squares over all premises that may bind, within the multipliers' bounds."""
+        premises, trial = self._premises[0][..., boxes], self.multipliers[:, boxes]
+        binds = (premises[:, HI] > 0) | (self._least < 0)[:, None]
+        slopes = premises[:, LINEAR : LINEAR + self._over.n]
+        rest = self.quadratic[1 : 1 + self._over.n, boxes]
+        norms = (slopes * slopes).sum(1) + TINY
+        for i in np.tile(np.flatnonzero(binds.any(1)), 8):
+            value = np.maximum(trial[i] + (rest * slopes[i]).sum(0) / norms[i], self._least[i])
+            value = np.where(binds[i], value, 0)
+            rest, trial[i] = rest - (value - trial[i]) * slopes[i], value
+        if len(boxes):
+            self._try(boxes, np.nan_to_num(trial))
+
     def improve(self, wanted: Flags) -> None:
         """For each premise, the barrier's own first: least squares, then steps that shrink."""
+        if len(self._least) > 1:
+            self._fit_together(
+                np.flatnonzero(wanted & np.isfinite(self.excess) & (self.excess >= 0))
+            )
         for index in np.argsort(self._least, kind="stable"):
             premise, least = self._premises[0, index], self._least[index]
             active = wanted & np.isfinite(self.excess) & ((premise[HI] > 0) | (least < 0))
@@ -67,16 +85,18 @@ class _Row:
             shift = (self.quadratic[1:] * slopes).sum(0) / norm
             rest = self.quadratic[1:] - shift * slopes
             step = np.sqrt((rest * rest).sum(0) / norm)
+            before = self.excess.copy()
             for change in (shift, *(sign * step / 2**k for k in range(3) for sign in (1, -1))):
                 boxes = np.nonzero(active & (self.excess >= 0) & np.isfinite(change))[0]
                 if len(boxes):
                     trial = self.multipliers[:, boxes]
                     trial[index] = np.maximum(trial[index] + change[boxes], least)
                     self._try(boxes, trial)
+                active &= (self.excess < before) | (least < 0)
 
 
 def attempt(over: TaylorModels, enclosure: Enclosure, period: float) -> Attempt:
-    cells, premises, _, count = enclosure.premises.shape
+    _, premises, _, count = enclosure.premises.shape
     multipliers = np.zeros((3 * len(enclosure.rises), premises, count))
     closed, worst = enclosure.valid.copy(), np.full(count, -np.inf)
     worth, vague = np.zeros((over.n, count)), np.ones(count)
@@ -84,14 +104,15 @@ def attempt(over: TaylorModels, enclosure: Enclosure, period: float) -> Attempt:
     for index, rise in enumerate(enclosure.rises):
         # The barrier's own premise may count against the row: h can rise by all that it lacks of 1.
         least = np.where(np.arange(premises) == index, -(1 - 2.0**-40) / period, 0)
-        rows = _rows(over, rise, enclosure, least, cells)
+        rows = _rows(over, rise, enclosure, least, closed)
         second = rise.smooth & (np.maximum(rows[MIDDLE].excess, rows[END].excess) < 0)
         holds = rise.clear | second | (rows[RATES].excess < 0)
+        culprit = ~holds & (closed | ~np.isfinite(worst))
         closed &= holds
         for kind, row in enumerate(rows):
             used = (second if kind != RATES else ~second) & ~rise.clear
             multipliers[3 * index + kind] = np.where(used, row.multipliers, 0)
-            blamed = ~holds & (rise.smooth != (kind == RATES)) & (row.excess > worst)
+            blamed = culprit & (rise.smooth != (kind == RATES)) & (row.excess > worst)
             gains = _variation(over, row.quadratic)
             total = gains.sum(0) + 2 * row.remainder + TINY
             level = _variation(over, enclosure.premises[0, index, CENTRE:])
@@ -104,8 +125,10 @@ def attempt(over: TaylorModels, enclosure: Enclosure, period: float) -> Attempt:
 
 
 def _rows(
-    over: TaylorModels, rise: Rise, enclosure: Enclosure, least: Floats, cells: int
+    over: TaylorModels, rise: Rise, enclosure: Enclosure, least: Floats, hopeful: Flags
 ) -> list[_Row]:
+    """Multipliers are searched for only in the boxes that no other barrier keeps open."""
+    cells = len(enclosure.premises)
     always = np.ones((cells, len(rise.clear)), dtype=bool)
     middle, end, rates = (
         _Row(over, models, applies, enclosure.premises, least)
@@ -115,9 +138,9 @@ def _rows(
             (rise.rates, np.repeat(rise.applies, cells, axis=0)),
         )
     )
-    wanted = ~rise.clear & (rates.excess >= 0)
+    wanted = hopeful & ~rise.clear & (rates.excess >= 0)
     end.improve(wanted & rise.smooth)
-    middle.improve(wanted & rise.smooth)
+    middle.improve(wanted & rise.smooth & (end.excess < 0))
     rates.improve(wanted & ~rise.smooth)
     return [middle, end, rates]
 

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from clbf.backends.native.arithmetic.intervals import TINY
+from clbf.backends.native.arithmetic.kernel import Kernel
+from clbf.backends.native.arithmetic.tracing import pick
 from clbf.compiler.symbolic.float_evaluation import Floats
 
 _ACCURACY = 3e-3
@@ -55,30 +59,47 @@ def minimax(rows: Quadratics, costs: int) -> Floats:
     does not depend on how thin the set of good v is. The ellipsoid is v + axes·(unit ball).
     """
     m, count = rows.b.shape[1:]
-    v, found = np.zeros((2, m, count))
+    v, best, found = np.zeros((3, m, count))
     axes = np.repeat(np.eye(m)[..., None] * 2 * np.sqrt(m), count, axis=2)
     left, least = np.arange(count), np.full(count, np.inf)
     for _ in range(min(12 * m * m + 12, 250)):
-        values, every = rows(v), np.arange(len(left))
-        outside = (values[costs:] > 0).any(0)
-        which = np.where((np.arange(len(values)) < costs)[:, None] == outside, -np.inf, values)
-        which = which.argmax(0)
-        value = values[which, every]
-        better = ~outside & (value < least)
-        found[:, left[better]], least = v[:, better], np.where(better, value, least)
-        slope = rows.b[which, :, every].T + (rows.q[which, :, :, every].T * v[:, None]).sum(0)
-        normal = (axes * slope[:, None]).sum(0)
+        v, axes, best, least, going = _cutter(costs)(rows.c, rows.b, rows.q, v, axes, best, least)
+        if going.mean() < 0.6:
+            found[:, left] = best
+            left, v, axes, best, least = (x[..., going] for x in (left, v, axes, best, least))
+            rows = rows.take(going)
+        if not len(left):
+            break
+    found[:, left] = best
+    return found
+
+
+@cache
+def _cutter(costs: int) -> Kernel[tuple[Any, ...]]:
+    def cut(
+        c: Floats, b: Floats, q: Floats, v: Floats, axes: Floats, best: Floats, least: Floats
+    ) -> tuple[Any, ...]:
+        """The next ellipsoid, the best v so far with its value, and whether to go on."""
+        m, bends = len(v), (q * v).sum(2)
+        values = c + ((b + bends / 2) * v).sum(1)
+        cost = values[:costs].max(0)
+        limits = np.concatenate([values[costs:], np.zeros_like(values[:1])])
+        outside = limits.max(0) > 0
+        ranked = [
+            np.where(outside, -np.inf, values[:costs]),
+            np.where(outside, limits[:-1], -np.inf),
+        ]
+        which = np.concatenate(ranked).argmax(0)
+        better = ~outside & (cost < least)
+        best, least = np.where(better, v, best), np.where(better, cost, least)
+        normal = (axes * pick(b + bends, which)[:, None]).sum(0)
         reach = np.sqrt((normal * normal).sum(0)) + TINY
-        depth = (value - np.where(outside, 0, least)) / reach
+        depth = (pick(values, which) - np.where(outside, 0, least)) / reach
         going = (depth < 1) & (outside | (reach > _ACCURACY * np.abs(least)))
         depth, normal = np.minimum(depth, 0.9), normal / reach
         axis = (axes * normal).sum(1)
-        across = m * np.sqrt((1 - depth**2) / max(m * m - 1, 1))
-        v = v - axis * ((1 + m * depth) / (m + 1))
+        across = m * np.sqrt((1 - depth * depth) / max(m * m - 1, 1))
         axes = axes * across + axis[:, None] * normal * (m * (1 - depth) / (m + 1) - across)
-        if not going.any():
-            break
-        if going.mean() < 0.7:
-            left, least, v, axes = left[going], least[going], v[:, going], axes[..., going]
-            rows = rows.take(going)
-    return found
+        return v - axis * ((1 + m * depth) / (m + 1)), axes, best, least, going
+
+    return Kernel(cut)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ from clbf.compiler.symbolic.printing import assignments, show
 
 _WORKING_FLOATS = 2_000_000
 _NARROWEST = 2.0**-26
+_SAMPLES = 600
+"""The states to which the common law is fitted."""
 _MAX_CELLS = 64
 _PROBES = 8
 """So many of the worst open boxes are tried at one state, to learn early that no proof can come."""
@@ -78,7 +81,7 @@ class SampledSearch:
         self._disturbances = extreme_disturbances(bounds, self._curved)
         self._laws = Laws(bounds, self._inputs, self._disturbances)
         self._boundary = Boundary(bounds, self._frame.shape)
-        self._forest, self._tried = Forest(1), 0
+        self._forest, self._tried, self._credit = Forest(1), 0, 1000
 
     def decide(self) -> Outcome:
         frame, request = self._frame, self._request
@@ -124,21 +127,56 @@ class SampledSearch:
     def _sweep(self, batch: _Open) -> _Open:
         """Closes what it can. Returns the halves of the others, the worst last."""
         self._tried += len(batch.boxes)
-        enclosure, tried = self._judge(batch.boxes.lo, batch.boxes.hi, batch.laws)
-        witness = (np.moveaxis(a[..., tried.closed], 2, 0) for a in (batch.laws, tried.multipliers))
-        self._forest.witnessed.append((batch.boxes.ids[tried.closed], next(witness), next(witness)))
+        enclosure, tried = self._close(batch)
         failed = np.nonzero(~tried.closed)[0]
         failed = failed[np.argsort(tried.excess[failed], kind="stable")]
         boxes, parents = self._cut(batch.boxes[failed], self._worth(batch, tried)[:, failed])
         premises, gone = self._tubes.premises(self._tubes.states(boxes.lo, boxes.hi))
         self._forest.closed.append((boxes.ids[gone], EXCLUDED))
-        boxes, parents = boxes[~gone], failed[parents[~gone]]
-        room = np.fmax(-premises[:, HI, ~gone], 0)
-        radii = (boxes.hi - boxes.lo) / 2
-        old = batch.laws[..., parents]
-        return _Open(
-            boxes, self._choose(self._centres(boxes), radii, old, room, (enclosure, tried), parents)
-        )
+        left = ~gone
+        left[left] = ~self._closed_by_common_law(boxes[left])
+        boxes, parents = boxes[left], failed[parents[left]]
+        x, radii = self._centres(boxes), (boxes.hi - boxes.lo) / 2
+        old, room = batch.laws[..., parents], np.fmax(-premises[:, HI, left], 0)
+        return _Open(boxes, self._choose(x, radii, old, room, (enclosure, tried), parents))
+
+    def _close(self, batch: _Open) -> tuple[Enclosure, Attempt]:
+        enclosure, tried = self._judge(batch.boxes.lo, batch.boxes.hi, batch.laws)
+        witness = (np.moveaxis(a[..., tried.closed], 2, 0) for a in (batch.laws, tried.multipliers))
+        self._forest.witnessed.append((batch.boxes.ids[tried.closed], next(witness), next(witness)))
+        return enclosure, tried
+
+    def _closed_by_common_law(self, boxes: Boxes) -> Flags:
+        """It is tried where it is admissible, for as long as it closes a fair share of those."""
+        closed = np.zeros(len(boxes), dtype=bool)
+        if self._credit > 0 and self._common is not None:
+            offset, gains = self._common[:, :1], self._common[:, 1:]
+            slopes = (gains @ self._frame.matrix)[..., None] * (boxes.hi - boxes.lo) / 2
+            centres = offset + gains @ self._centres(boxes)
+            fits = self._inputs.admits(np.concatenate([centres[:, None], slopes], 1))
+            if fits.any():
+                laws = np.repeat(self._common[..., None], fits.sum(), axis=2)
+                closed[fits] = self._close(_Open(boxes[fits], laws))[1].closed
+                self._credit += 5 * int(closed.sum()) - int(fits.sum())
+        return closed
+
+    @cached_property
+    def _common(self) -> Floats | None:
+        """A law that serves on most of the boundary."""
+        lo, hi = self._frame.core
+        z = np.random.default_rng(0).uniform(lo, hi, (_SAMPLES, len(lo))).T
+        x, inside = self._boundary.nearest(self._origin + self._frame.matrix @ z)
+        if not self._inputs.count or inside.mean() < 0.2:
+            return None
+        x = x[:, inside]
+        z = np.linalg.solve(self._frame.matrix, x - self._origin).astype(float)
+        rest = np.zeros((self._inputs.count, 1 + len(x), x.shape[1]))
+        rest[:, 0] = self._inputs.rest
+        states = self._tubes.states(z, z)
+        rises = self._tubes.enclose(states, self._tubes.premises(states)[0], rest, 0).rises
+        room, regime = np.fmax(-self._boundary.levels(x), 0), [rise.regime for rise in rises]
+        law, fails = self._laws.common(x, self._origin, self._frame.shape, room, regime)
+        return law if fails.mean() < 0.5 else None
 
     def _choose(
         self,
@@ -149,7 +187,7 @@ class SampledSearch:
         known: tuple[Enclosure, Attempt],
         at: Any,
     ) -> Floats:
-        regime: list[Flags] = [np.r_[[rise.smooth], rise.applies][:, at] for rise in known[0].rises]
+        regime = [rise.regime[:, at] for rise in known[0].rises]
         shape = self._frame.matrix[:, :, None] * radii
         return self._laws.choose(x, shape, old, known[1].near[at], room, regime)
 

@@ -57,6 +57,10 @@ class Rise:
     applies: Flags
     """For each case."""
 
+    @property
+    def regime(self) -> Flags:
+        return np.vstack([self.smooth, self.applies])
+
 
 @dataclass(frozen=True)
 class Enclosure:
