@@ -37,6 +37,7 @@ class Held:
         for seam in self.hold.seams:
             upper, lower = seam.constraints
             self.wraps += [upper + (upper + lower), lower + (upper + lower)]
+        self.limits = [*map(self.wrapped, self.free.constraints), *self.wraps]
 
     def renamed(self, expr: Expr, when: str) -> Expr:
         return substitute([expr], {d: variable(f"{d} {when}") for d in self.disturbances})[0]

@@ -1,6 +1,7 @@
 """The rule `tube`: from each leaf, an input that is held for a period keeps every h below 1."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -27,7 +28,8 @@ def check(system: System, goal: Goal, proof: Tubes) -> Iterator[tree.Task]:
     held, boxes, n = Held(goal), proof.tree, len(goal.domain)
     given = [p.expr for p in goal.premises]
     given += [f.constraints[0] for f in goal.disturbances if f.radius]
-    cover.check_shapes(boxes, n, (len(held.free.names), 1 + n), (3 * len(held.levels), len(given)))
+    owners = [i for i in range(len(held.levels)) for _ in range(3)] + [-1] * len(held.limits)
+    cover.check_shapes(boxes, n, (len(held.free.names), 1 + n), (len(owners), len(given)))
     cover.check_root(system, goal, boxes)
     require(EQUILIBRIUM not in boxes.nodes, "tree", "no equilibrium is left out")
     sound = proof.tolerance.shape == (n,) and (proof.tolerance >= 0).all()
@@ -35,7 +37,7 @@ def check(system: System, goal: Goal, proof: Tubes) -> Iterator[tree.Task]:
     few = 0 <= proof.halvings * max(len(held.disturbances), 1) <= 6
     require(few, "tree", "the disturbances are cut too often")
     judge = _Tubes(goal, held, system.rest, proof, given)
-    own = np.arange(3 * len(held.levels))[:, None] // 3 == np.arange(len(given))
+    own = np.array(owners)[:, None] == np.arange(len(given))
     signed = np.where(own, boxes.multipliers * judge.period > 4 * EPS - 1, boxes.multipliers >= 0)
     require(signed.all(), "tube", "a multiplier is too far below 0")
     yield from tree.judge_leaves(system, goal, boxes, {EXCLUDED: judge, WITNESSED: judge})
@@ -65,7 +67,7 @@ class _Tubes(Leaves):
         def places(*exprs: Expr) -> list[int]:
             return [roots.setdefault(expr, len(roots)) for expr in exprs]
 
-        self._limits = places(*map(held.wrapped, held.free.constraints), *held.wraps)
+        self._limits = places(*held.limits)
         self._barriers: list[tuple[list[int], list[list[int]]]] = []
         """h - 1, T·M/2 and the surfaces of dot(h); and for each case dot(h) and its conditions."""
         field = dict(zip(goal.states, held.flow, strict=True))
@@ -100,12 +102,6 @@ class _Tubes(Leaves):
         error = above((np.abs(lo) + np.abs(hi)) * (2 * EPS), 1)
         return self._over.affine(np.concatenate([[(lo + hi) / 2], slopes]), error)
 
-    def _most(self, weights: Floats, models: Floats) -> Floats:
-        """An upper bound on a weighted sum. A model with the weight 0 is left out."""
-        models = np.where(weights == 0, 0.0, models)
-        by_intervals = (point(weights) * span(models)).sum().hi
-        return np.asarray(np.fmin(self._over.highest(weights, models), by_intervals))
-
     def _holds(self, x: Floats, laws: Floats, multipliers: Floats) -> Flags:
         over, count = self._over, x.shape[2]
         terms = np.concatenate([over.constant(point(np.ones((1, count)))), x], 1)[:, :, None]
@@ -125,25 +121,26 @@ class _Tubes(Leaves):
             d = self._box(cuts[:, :-1][which], cuts[:, 1:][which], x.shape[1])
             start = self._at_start(np.concatenate([x, u, d], 1))
             during = self._on_tube(np.concatenate([tube, u, anywhere, anywhere, d], 1))
-            for i in range(len(self._barriers)):
-                bounds[i] &= self._bounds(i, start, during, multipliers[:, 3 * i : 3 * i + 3])
-        for limit in self._limits:
-            valid &= self._most(np.ones((1, count)), during[:, [limit]]) <= 0
+            negative = partial(self._negative, start[:, len(self._barriers) :], multipliers)
+            for i, ((level, bend, *surfaces), split) in enumerate(self._barriers):
+                # h < 1 on the tube follows from h itself, from dot(h), or from its derivative.
+                bounds[i, 0] &= during[HI, level] < 0
+                for case, *when in split:
+                    gone = (during[LO, when] > 0).any(0)
+                    bounds[i, 1] &= gone | negative(3 * i + 2, 1.0, during[:, case])
+                bounds[i, 2] &= ((during[LO, surfaces] > 0) | (during[HI, surfaces] < 0)).all(0)
+                bounds[i, 2] &= np.isfinite(span(during[:, bend]).most)
+                bounds[i, 2] &= negative(3 * i, 0.5, start[:, i])
+                bounds[i, 2] &= negative(3 * i + 1, 1.0, start[:, i], during[:, bend])
+            for row, limit in enumerate(self._limits, 3 * len(self._barriers)):
+                valid &= negative(row, 1.0, during[:, limit])
         return valid & bounds.any(1).all(0)
 
-    def _bounds(self, index: int, start: Floats, during: Floats, multipliers: Floats) -> Flags:
-        """Whether h < 1 on the tube follows from h itself, from dot(h), or from its derivative."""
-        (level, bend, *surfaces), split = self._barriers[index]
-        rate, premises = start[:, index], start[:, len(self._barriers) :]
-
-        def negative(row: int, weight: float, *parts: Floats) -> Flags:
-            weights = np.r_[np.full((len(parts), rate.shape[1]), weight), -multipliers[:, row]]
-            return self._most(weights, np.concatenate([np.stack(parts, 1), premises], 1)) < 0
-
-        second = ((during[LO, surfaces] > 0) | (during[HI, surfaces] < 0)).all(0)
-        second &= np.isfinite(span(during[:, bend]).most)
-        second &= negative(0, 0.5, rate) & negative(1, 1.0, rate, during[:, bend])
-        first = [
-            (during[LO, when] > 0).any(0) | negative(2, 1.0, during[:, c]) for c, *when in split
-        ]
-        return np.array([during[HI, level] < 0, np.all(first, 0), second])
+    def _negative(
+        self, premises: Floats, multipliers: Floats, row: int, weight: float, *parts: Floats
+    ) -> Flags:
+        """Whether weight·Σ parts - Σ multiplier·premise is. A weight of 0 leaves a model out."""
+        weights = np.r_[np.full((len(parts), premises.shape[2]), weight), -multipliers[:, row]]
+        models = np.where(weights == 0, 0.0, np.concatenate([np.stack(parts, 1), premises], 1))
+        by_intervals = (point(weights) * span(models)).sum().hi
+        return np.asarray(np.fmin(self._over.highest(weights, models), by_intervals) < 0)

@@ -29,7 +29,7 @@ def alone(text):
     return replace(certificate, obligations=verdicts, goals=goals)
 
 
-def one_leaf(text, law, multipliers=(0.0, 0.0, 0.0)):
+def one_leaf(text, law, multipliers):
     """A proof that uses one law on all of the domain."""
     states = len(certified(text).goals["sampled"].tree.frame)
     tree = replace(
@@ -37,7 +37,7 @@ def one_leaf(text, law, multipliers=(0.0, 0.0, 0.0)):
         nodes=np.array([WITNESSED]),
         cuts=np.zeros(0),
         inputs=np.reshape(np.array(law, dtype=float), (1, -1, 1 + states)),
-        multipliers=np.reshape(multipliers, (1, 3, 1)),
+        multipliers=np.reshape(multipliers, (1, -1, 1)),
     )
     return with_goal(alone(text), "sampled", tree=tree)
 
@@ -78,7 +78,7 @@ def test_the_end_of_the_period_does_not_stand_for_all_of_it():
             "input u in [-2, 2]\np' = v\nv' = u\nbarrier p <= 1\nperiod 1"
         )
 
-    proof = one_leaf(text(-0.01), [-1, 0, 0])
+    proof = one_leaf(text(-0.01), [-1, 0, 0], [0.0] * 5)
     tree = replace(
         proof.goals["sampled"].tree, frame=np.eye(2), root=np.array([[-4.0] * 2, [4] * 2])
     )
@@ -93,8 +93,19 @@ def test_h_may_not_rise_by_more_than_it_lacks():
     assert (check.rule, check.reason) == ("tube", "a multiplier is too far below 0")
 
 
+def test_a_law_need_be_admissible_only_on_c_and_by_no_negative_multiplier():
+    def text(force):
+        return f"state x in [-3, 3]\ninput u in [-{force}, 2]\nx' = u\nbarrier x^2 <= 1\nperiod 0.1"
+
+    proof = one_leaf(text(2), [0, -1], [-0.5, -0.5, 0, 0.5, 0.5])
+    assert not transplanted(proof, text(1.01)).rule
+    assert transplanted(proof, text(0.999)).rule == "tube"
+    check = transplanted(one_leaf(text(2), [0, -1], [-0.5, -0.5, 0, 0.5, -1e-9]), text(2))
+    assert check.reason == "a multiplier is too far below 0"
+
+
 def test_a_leaf_that_meets_c_cannot_be_excluded():
-    arrays = {"inputs": np.zeros((0, 1, 2)), "multipliers": np.zeros((0, 3, 1))}
+    arrays = {"inputs": np.zeros((0, 1, 2)), "multipliers": np.zeros((0, 5, 1))}
     nodes = certified(SAFE).goals["sampled"].tree.nodes
     proof = with_tree(SAFE, nodes=np.where(nodes == WITNESSED, EXCLUDED, nodes), **arrays)
     assert checked(SAFE, proof).rule == "excluded"

@@ -75,6 +75,15 @@ barrier p <= 1 gains [1]
 barrier p >= -1 gains [1]
 period 0.05
 """,
+    "box": """
+state x, y in [-1.5, 1.5]
+state v, w in [-3, 3]
+input a, b in [-2.5, 2.5]
+[x, y, v, w]' = [v, w, a, b]
+barrier -1 <= x <= 1 gains [1]
+barrier -1 <= y <= 1 gains [1]
+period 0.02
+""",
     "seam": """
 state a in [-1, 1] periodic
 state w in [-4, 4]

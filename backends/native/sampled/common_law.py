@@ -24,7 +24,7 @@ def fit_common_law(rows: Quadratics, costs: int, z: Floats) -> tuple[Floats, Fla
     def lacks(law: Floats) -> Floats:
         return np.maximum(rows(law @ terms) / aims + 1, 0)
 
-    law = np.linalg.lstsq(terms.T, best.T)[0].T
+    law = np.zeros((len(best), len(terms)))
     for _ in range(30):
         lacking = lacks(law)
         row, state = np.nonzero(lacking)

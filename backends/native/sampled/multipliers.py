@@ -17,7 +17,7 @@ MIDDLE, END, RATES = range(3)
 class Attempt:
     closed: Flags
     multipliers: Floats
-    """(3·barriers, premises, boxes)."""
+    """(3·barriers + limits, premises, boxes)."""
     worth: Floats
     """What is gained by a cut along each variable, as shares of what keeps a box open."""
     vague: Floats
@@ -60,11 +60,14 @@ class _Row:
     def _fit_together(self, boxes: np.ndarray) -> None:
         """Least squares over all premises that may bind, within the multipliers' bounds."""
         premises, trial = self._premises[0][..., boxes], self.multipliers[:, boxes]
-        binds = (premises[:, HI] > 0) | (self._least < 0)[:, None]
+        is_own = self._least < 0
+        binds = (premises[:, HI] > 0) | is_own[:, None]
         slopes = premises[:, LINEAR : LINEAR + self._over.n]
         rest = self.quadratic[1 : 1 + self._over.n, boxes]
         norms = (slopes * slopes).sum(1) + TINY
-        for i in np.tile(np.flatnonzero(binds.any(1)), 8):
+        own, others = (np.flatnonzero(binds.any(1) & side) for side in (is_own, ~is_own))
+        # The barrier's own premise comes before each other one, which may be its opposite.
+        for i in [j for other in others for j in (*own, other)] * 6:
             value = np.maximum(trial[i] + (rest * slopes[i]).sum(0) / norms[i], self._least[i])
             value = np.where(binds[i], value, 0)
             rest, trial[i] = rest - (value - trial[i]) * slopes[i], value
@@ -97,10 +100,17 @@ class _Row:
 
 def attempt(over: TaylorModels, enclosure: Enclosure, period: float) -> Attempt:
     _, premises, _, count = enclosure.premises.shape
-    multipliers = np.zeros((3 * len(enclosure.rises), premises, count))
+    multipliers = np.zeros((3 * len(enclosure.rises) + len(enclosure.limits), premises, count))
     closed, worst = enclosure.valid.copy(), np.full(count, -np.inf)
     worth, vague = np.zeros((over.n, count)), np.ones(count)
     near = np.ones(count, dtype=bool)
+    for index, limit in enumerate(enclosure.limits, 3 * len(enclosure.rises)):
+        if not (limit[:, HI] < 0).all():
+            always = np.ones((len(limit), count), dtype=bool)
+            row = _Row(over, limit, always, enclosure.premises, np.zeros(premises))
+            row.improve(closed)
+            closed, multipliers[index] = closed & (row.excess < 0), row.multipliers
+    admissible = closed.copy()
     for index, rise in enumerate(enclosure.rises):
         # The barrier's own premise may count against the row: h can rise by all that it lacks of 1.
         least = np.where(np.arange(premises) == index, -(1 - 2.0**-40) / period, 0)
@@ -121,7 +131,7 @@ def attempt(over: TaylorModels, enclosure: Enclosure, period: float) -> Attempt:
             worst = np.where(blamed, row.excess, worst)
             near &= ~blamed | (row.quadratic[0] / 3 + gains[-1] + row.remainder / 2 < 0)
     worth, vague = np.nan_to_num(worth), np.nan_to_num(vague, nan=1)
-    return Attempt(closed, multipliers, worth, vague, worst, near & enclosure.valid)
+    return Attempt(closed, multipliers, worth, vague, worst, near & admissible)
 
 
 def _rows(

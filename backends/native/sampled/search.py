@@ -109,7 +109,7 @@ class SampledSearch:
             if request.progress:
                 request.progress(self._tried, self._done(stack.boxes))
         counts = (
-            3 * len(self._bounds.barriers),
+            3 * len(self._bounds.barriers) + len(self._bounds.limits),
             len(self._bounds.premises) + len(self._bounds.balls),
         )
         tree = self._forest.proof(
@@ -147,17 +147,12 @@ class SampledSearch:
         return enclosure, tried
 
     def _closed_by_common_law(self, boxes: Boxes) -> Flags:
-        """It is tried where it is admissible, for as long as it closes a fair share of those."""
-        closed = np.zeros(len(boxes), dtype=bool)
-        if self._credit > 0 and self._common is not None:
-            offset, gains = self._common[:, :1], self._common[:, 1:]
-            slopes = (gains @ self._frame.matrix)[..., None] * (boxes.hi - boxes.lo) / 2
-            centres = offset + gains @ self._centres(boxes)
-            fits = self._inputs.admits(np.concatenate([centres[:, None], slopes], 1))
-            if fits.any():
-                laws = np.repeat(self._common[..., None], fits.sum(), axis=2)
-                closed[fits] = self._close(_Open(boxes[fits], laws))[1].closed
-                self._credit += 5 * int(closed.sum()) - int(fits.sum())
+        """It is tried for as long as it closes a fair share of the boxes."""
+        if self._credit <= 0 or not len(boxes) or self._common is None:
+            return np.zeros(len(boxes), dtype=bool)
+        laws = np.repeat(self._common[..., None], len(boxes), axis=2)
+        closed = self._close(_Open(boxes, laws))[1].closed
+        self._credit += 8 * int(closed.sum()) - len(boxes)
         return closed
 
     @cached_property
@@ -165,7 +160,9 @@ class SampledSearch:
         """A law that serves on most of the boundary."""
         lo, hi = self._frame.core
         z = np.random.default_rng(0).uniform(lo, hi, (_SAMPLES, len(lo))).T
-        x, inside = self._boundary.nearest(self._origin + self._frame.matrix @ z)
+        x = self._origin + self._frame.matrix @ z
+        for _ in range(3):  # From far outside, the steps end in the corners of C.
+            x, inside = self._boundary.nearest(x)
         if not self._inputs.count or inside.mean() < 0.2:
             return None
         x = x[:, inside]

@@ -65,7 +65,9 @@ class Rise:
 @dataclass(frozen=True)
 class Enclosure:
     valid: Flags
-    """Whether the tube holds every run, and the input is admissible on all of it."""
+    """Whether the tube holds every run."""
+    limits: Floats
+    """(limits, cells, fields, boxes), over the tube."""
     premises: Floats
     """(cells, premises, fields, boxes). Those of the disturbances' balls come last."""
     rises: list[Rise]
@@ -130,12 +132,10 @@ class Tubes:
             tubes.append(self._on_tube(np.concatenate([tube, u, d, anywhere, anywhere])))
         rates, balls = np.split(np.array(starts), [len(self.bounds.barriers)], axis=1)
         on_tube = np.array(tubes)
-        limits = on_tube[0, [self._place[limit] for limit in self.bounds.limits]]
-        most = over.maximum(limits[:, CENTRE:]) + limits[:, REMAINDER] * (1 + PAD)
-        valid &= (np.fmin(most, limits[:, HI]) < 0).all(0)
+        limits = on_tube[:, [self._place[limit] for limit in self.bounds.limits]].swapaxes(0, 1)
         given = np.concatenate([np.broadcast_to(premises, (len(balls), *premises.shape)), balls], 1)
         rises = [self._rise(i, rates[:, i], on_tube) for i in range(rates.shape[1])]
-        return Enclosure(valid, given, rises)
+        return Enclosure(valid, limits, given, rises)
 
     def _rise(self, index: int, rate: Floats, on_tube: Floats) -> Rise:
         barrier = self.bounds.barriers[index]
