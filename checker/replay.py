@@ -9,20 +9,10 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from clbf.checker import certificate as kinds
 from clbf.checker.arithmetic.environment import require_ieee_floats
 from clbf.checker.arithmetic.expr import ZERO, number
-from clbf.checker.certificate import (
-    Certificate,
-    Counterexample,
-    Escape,
-    Exact,
-    Identities,
-    Invalid,
-    Solver,
-    Tree,
-    Tubes,
-    require,
-)
+from clbf.checker.certificate import Certificate, Invalid, require
 from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.obligations import Goal, Obligation, obligations
 from clbf.checker.rules import counterexample, escape, exact, identities, tree, tube
@@ -32,13 +22,13 @@ Submit = Callable[[tree.Task], Future[Invalid | None]]
 _BUNDLE = 6
 """Batches that are sent together, since one is done about as soon as it has been sent."""
 _RULES: dict[type, Callable[[System, Goal, Any], Iterable[tree.Task] | None]] = {
-    Exact: lambda system, goal, proof: exact.check(goal, proof),
-    Tree: tree.check,
-    Counterexample: lambda system, goal, witness: counterexample.check(goal, system.rest, witness),
-    Solver: lambda system, goal, word: require(word.queries, "solver", "it names no query"),
-    Tubes: tube.check,
-    Escape: lambda system, goal, runs: escape.check(goal, runs),
-    Identities: identities.check,
+    kinds.Exact: lambda system, goal, proof: exact.check(goal, proof),
+    kinds.Tree: tree.check,
+    kinds.Counterexample: lambda system, goal, at: counterexample.check(goal, system.rest, at),
+    kinds.Solver: lambda system, goal, word: require(word.queries, "solver", "it names no query"),
+    kinds.Tubes: tube.check,
+    kinds.Escape: lambda system, goal, runs: escape.check(goal, runs),
+    kinds.Identities: identities.check,
 }
 """For each kind of evidence. A rule raises `Invalid`, and may leave tasks that must pass too."""
 
@@ -124,14 +114,14 @@ def _needs(system: System, certificate: Certificate) -> dict[str, list[Goal]]:
 def _supports(certificate: Certificate, goal: Goal) -> bool | None:
     """Whether the goal's evidence, if there is any, is of a kind that speaks for its obligation."""
     evidence = certificate.goals.get(goal.name)
-    refutes = isinstance(evidence, Counterexample | Escape)
+    refutes = isinstance(evidence, kinds.Counterexample | kinds.Escape)
     return None if evidence is None else refutes == goal.negated
 
 
 def _check(system: System, goal: Goal, certificate: Certificate) -> Iterator[tree.Task]:
     evidence = certificate.goals[goal.name]
     with _at(goal.name):
-        fits = isinstance(evidence, Tubes | Escape) == bool(goal.hold)
+        fits = isinstance(evidence, kinds.Tubes | kinds.Escape) == bool(goal.hold)
         require(fits, "obligations", "`tubes` and `escape` are the evidence for a held input")
         yield from _RULES[type(evidence)](system, goal, evidence) or ()
 

@@ -5,12 +5,12 @@ from fractions import Fraction
 
 from flint import arb, arb_mat, fmpq
 
-from clbf.checker.arithmetic.environment import working_precision
+from clbf.checker.arithmetic.environment import PRECISION, working_precision
 from clbf.checker.arithmetic.expr import Expr, fold, subterms
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.arithmetic.zero_test import is_zero
 
-PRECISION, _HIGHEST = 320, 5120
+_HIGHEST = 5120
 _OPERATIONS: dict[str, Callable[..., arb]] = {
     "one": lambda: arb(1),
     "pi": arb.pi,

@@ -1,22 +1,23 @@
 """Tests what the arithmetic assumes of the thread that it runs in, which any library can change."""
 
-import ctypes
 import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import flint
 
 from clbf.checker.certificate import require
+from clbf.hints import float_modes
+
+PRECISION = 320
 
 
 def require_ieee_floats() -> None:
     """Floats round to nearest, and subnormal numbers are kept. If not, that is restored."""
     if not _is_ieee():
-        with suppress(OSError, AttributeError, ValueError):
-            _restore()
+        float_modes.restore()
         require(_is_ieee(), "environment", "a library has changed how this process rounds floats")
 
 
@@ -25,18 +26,8 @@ def _is_ieee(one: float = 1.0, ulp: float = 2.0**-52, least: float = sys.float_i
     return one + ulp / 4 == one and one + ulp * 0.75 > one and least / 4 * 4 == least
 
 
-def _restore() -> None:
-    if sys.platform == "win32":
-        ctypes.CDLL("ucrtbase")._fpreset()
-    elif sys.platform == "darwin":
-        libc = ctypes.CDLL(None)
-        libc.fesetenv(ctypes.byref(ctypes.c_char.in_dll(libc, "_FE_DFL_ENV")))
-    elif sys.platform == "linux":
-        ctypes.CDLL(None).fesetenv(ctypes.c_void_p(-1))
-
-
 @contextmanager
-def working_precision(bits: int) -> Iterator[None]:
+def working_precision(bits: int = PRECISION) -> Iterator[None]:
     """Arb has one precision for the whole process. The prover takes its turn by the same lock."""
     require_ieee_floats()
     with vars(flint).setdefault("_clbf_lock", threading.RLock()), flint.ctx.workprec(bits):

@@ -1,23 +1,20 @@
 """The rule `lqr`: a matrix is the rounded stabilizing solution P of R(P) = AᵀP + PA - PGP + Q = 0.
 
-If R(P₋) ≻ 0 ≻ R(P₊) and A - GP₊ is stable, then P exists and P₋ ≺ P ≺ P₊. Floating point only
-proposes these two bounds, by Newton's method from the matrix that is to be checked.
+If R(P₋) ≻ 0 ≻ R(P₊) and A - GP₊ is stable, then P exists and P₋ ≺ P ≺ P₊. A hint proposes both.
 """
 
 import itertools
-import math
-import warnings
 from collections.abc import Iterator, Sequence
 from decimal import Context
 from fractions import Fraction
 
-import numpy as np
-from flint import arb, arb_mat, ctx, fmpq, fmpq_mat
+from flint import arb, arb_mat, fmpq, fmpq_mat
 
 from clbf.checker.arithmetic.ball_arithmetic import ball, enclose, is_positive_definite, sign
 from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.arithmetic.expr import ZERO, Expr
 from clbf.checker.certificate import Matrix
+from clbf.hints import riccati
 
 _Constants = Sequence[Sequence[Expr]]
 _Ranges = dict[tuple[int, int], tuple[Fraction, Fraction]]
@@ -76,7 +73,7 @@ def _enclosures(hamiltonian: _Constants, start: Matrix) -> Iterator[tuple[_Range
     needs its column exactly."""
     n = len(start)
     for precision in (320, 1280, 5120):
-        with working_precision(precision), warnings.catch_warnings(action="ignore"):
+        with working_precision(precision):
             h = arb_mat([enclose(row, precision=precision) for row in hamiltonian])
             try:
                 p, spread = _bracket(h, arb_mat([[ball(x) for x in row] for row in start]))
@@ -89,7 +86,7 @@ def _enclosures(hamiltonian: _Constants, start: Matrix) -> Iterator[tuple[_Range
             settled = _settled(ranges)
             for j in sorted(range(n), key=lambda j: ranges[j, j][0] > 0):
                 if any((i, j) not in settled for i in range(n)):
-                    column = [_simplest(*ranges[i, j]) for i in range(n)]
+                    column = [riccati.simplest(*ranges[i, j]) for i in range(n)]
                     if _is_column(hamiltonian, h, spread, j, column):
                         for i, x in enumerate(column):
                             ranges[i, j] = ranges[j, i] = x, x
@@ -143,8 +140,6 @@ def _is_column(exact: _Constants, h: arb_mat, x: arb_mat, j: int, column: list[F
 
 def _bracket(h: arb_mat, p: arb_mat) -> tuple[arb_mat, arb_mat]:
     """A centre and a spread, with P strictly between centre - spread and centre + spread."""
-    from scipy.linalg import matrix_balance, solve_continuous_lyapunov
-
     n, rows = p.nrows(), h.tolist()
     a, minus_g, minus_q = (
         arb_mat([row[k : k + n] for row in rows[i : i + n]]) for i, k in ((0, 0), (0, n), (n, 0))
@@ -157,35 +152,14 @@ def _bracket(h: arb_mat, p: arb_mat) -> tuple[arb_mat, arb_mat]:
     def residual(x: arb_mat) -> arb_mat:
         return flow(x, x / 2) - minus_q
 
-    def corrected(x: arb_mat, at: arb_mat, error: arb_mat) -> arb_mat:
-        unit = _size(error).mid() + arb(2) ** -9999
-        loop, right = (np.array(m.tolist(), dtype=float) for m in (a + minus_g * at, error / unit))
-        loop, (d, _) = matrix_balance(loop, permute=False, separate=True)
-        step = solve_continuous_lyapunov(loop.T, right * np.outer(d, d)) / np.outer(d, d)
-        x = x - arb_mat(step.tolist()) * unit
-        return ((x + x.transpose()) / 2).mid()
-
-    identity = x = arb_mat(np.eye(n).tolist())
-    for _ in range(ctx.prec // 40):
-        p = corrected(p, p, residual(p))
-        x = corrected(x, p, flow(x, p) + identity)
-    # R(P ± εX) is about R(P) ∓ εI. The second term keeps ε above the rounding errors.
-    floor = (_size(p) + 1e-300) / _size(x) / 2 ** (ctx.prec * 2 // 3)
-    spread = (x * (4 * _size(residual(p)) + floor)).mid()
+    p, spread = riccati.bracket(p, lambda at: a + minus_g * at, residual)
+    p, spread = ((x + x.transpose()).mid() / 2 for x in (p, spread))  # Exact and symmetric.
     facts = (spread, -flow(spread, p + spread), residual(p - spread), -residual(p + spread))
     if not all(map(is_positive_definite, facts)):
         raise ArithmeticError
     return p, spread
 
 
-def _size(matrix: arb_mat) -> arb:
-    return sum(map(abs, matrix.entries()), arb(0))
-
-
 def _ends(x: arb) -> tuple[Fraction, Fraction]:
     (m, e), (k, f) = x.lower().man_exp(), x.upper().man_exp()
     return int(m) * Fraction(2) ** int(e), int(k) * Fraction(2) ** int(f)
-
-
-def _simplest(lo: Fraction, hi: Fraction) -> Fraction:
-    return lo.limit_denominator(math.isqrt(int(1 / (hi - lo + Fraction(1, 2**6000))) // 4) + 1)

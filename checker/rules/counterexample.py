@@ -13,7 +13,6 @@ from typing import cast
 from flint import arb
 
 from clbf.checker.arithmetic.ball_arithmetic import (
-    PRECISION,
     ball,
     enclose,
     is_below_zero,
@@ -163,7 +162,7 @@ class _Region:
         self._moves = moves
         self._fixed = {name: value for name, value in centre.items() if name not in moves}
         self._centre = dict(zip(centre, enclose(list(centre.values())), strict=True))
-        with working_precision(PRECISION):
+        with working_precision():
             self._hull = {
                 name: self._centre[name] + arb(0, 1) * ball(Fraction(sum(map(abs, steps))))
                 for name, steps in moves.items()

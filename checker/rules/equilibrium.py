@@ -13,7 +13,6 @@ import numpy as np
 from flint import arb, arb_mat
 
 from clbf.checker.arithmetic.ball_arithmetic import (
-    PRECISION,
     enclose,
     is_below_zero,
     is_continuous,
@@ -33,7 +32,7 @@ _HALVINGS, _PIECES = 12, 200_000
 _MAX_KINKS = 8
 
 
-@working_precision(PRECISION)
+@working_precision()
 def check(system: System, goal: Goal, free: FreeInputs, tree: Tree, radii: Floats) -> None:
     require(goal.punctured, _RULE, "this goal does not leave the equilibrium out")
     require(tree.gain.shape == (len(free.names), len(radii)), _RULE, "the gain has the wrong shape")

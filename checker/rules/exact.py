@@ -5,7 +5,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
-from clbf.checker.arithmetic.ball_arithmetic import PRECISION, enclose, is_below_zero
+from clbf.checker.arithmetic.ball_arithmetic import enclose, is_below_zero
 from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.arithmetic.expr import ONE, Expr, fold, inner, number, substitute, variable
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
@@ -100,7 +100,7 @@ def _constant(expr: Expr) -> Range:
     if not abs(value) < 1e308:
         return _ALL
     # Both ends move outward to the grid of 2⁻¹¹⁰⁰, which holds every float.
-    with working_precision(PRECISION):
+    with working_precision():
         lo, hi = (value * 2**1100).lower().floor(), (value * 2**1100).upper().ceil()
     return Fraction(int(lo.unique_fmpz()), 2**1100), Fraction(int(hi.unique_fmpz()), 2**1100)
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from flint import arb_mat, fmpq_mpoly
 
-from clbf.checker.arithmetic.ball_arithmetic import PRECISION, is_positive_definite
-from clbf.checker.arithmetic.environment import working_precision
+from clbf.checker.arithmetic.ball_arithmetic import is_positive_definite
+from clbf.checker.arithmetic.environment import PRECISION, working_precision
 from clbf.checker.arithmetic.expr import ONE, Expr, affine_parts, inner, number, total, variable
 from clbf.checker.certificate import Identities, Identity, Matrix, require
 from clbf.checker.frontend.elaborate_statements import System

@@ -7,14 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clbf.checker.arithmetic.ball_arithmetic import enclose
-from clbf.checker.certificate import (
-    EQUILIBRIUM,
-    EXCLUDED,
-    WITNESSED,
-    Floats,
-    Invalid,
-    Tree,
-)
+from clbf.checker.certificate import EQUILIBRIUM, EXCLUDED, WITNESSED, Floats, Invalid, Tree
 from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.normal_form import demands, free_inputs
 from clbf.checker.obligations import Atom, Goal

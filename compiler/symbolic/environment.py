@@ -4,16 +4,16 @@ Any library can change how a thread rounds. One that was built with -ffast-math 
 flush-to-zero as it loads, and threads and forked processes inherit that.
 """
 
-import ctypes
 import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import flint
 
 from clbf.errors import UsageError
+from clbf.hints import float_modes
 
 DOUBLE = 53
 """The precision for Arb's numbers on their way to floats."""
@@ -22,8 +22,7 @@ DOUBLE = 53
 def require_ieee_floats() -> None:
     """Has this thread round to nearest and keep subnormal numbers, or raises `UsageError`."""
     if not _is_ieee():
-        with suppress(OSError, AttributeError, ValueError):
-            _restore()
+        float_modes.restore()
         if not _is_ieee():
             raise UsageError(
                 "a library has changed the rounding of floats, or has switched on flush-to-zero, "
@@ -34,17 +33,6 @@ def require_ieee_floats() -> None:
 def _is_ieee(one: float = 1.0, ulp: float = 2.0**-52, least: float = sys.float_info.min) -> bool:
     """The numbers are arguments so that Python cannot work the answer out ahead of time."""
     return one + ulp / 4 == one and one + ulp * 0.75 > one and least / 4 * 4 == least
-
-
-def _restore() -> None:
-    """fesetenv(FE_DFL_ENV), as each C library spells it."""
-    if sys.platform == "win32":
-        ctypes.CDLL("ucrtbase")._fpreset()
-    elif sys.platform == "darwin":
-        libc = ctypes.CDLL(None)
-        libc.fesetenv(ctypes.byref(ctypes.c_char.in_dll(libc, "_FE_DFL_ENV")))
-    elif sys.platform == "linux":
-        ctypes.CDLL(None).fesetenv(ctypes.c_void_p(-1))
 
 
 @contextmanager

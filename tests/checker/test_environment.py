@@ -21,6 +21,7 @@ from clbf.checker import replay
 from clbf.checker.arithmetic import environment as checker_environment
 from clbf.compiler.symbolic import environment
 from clbf.grammar.parser import parse
+from clbf.hints import float_modes
 
 TEXT = """state x, y in [356, 357]
 x' = 0
@@ -103,8 +104,7 @@ def test_a_worker_tests_its_own_modes(library):
 
 def test_both_refuse_where_the_modes_cannot_be_restored(library, monkeypatch):
     certificate, problem = certified(TRUE), clbf.loads(TRUE)
-    for side in (environment, checker_environment):
-        monkeypatch.setattr(side, "_restore", lambda: None)
+    monkeypatch.setattr(float_modes, "restore", lambda: None)
     assert after(library, "flush", lambda: transplanted(certificate, TRUE)).rule == "environment"
     with pytest.raises(ValueError, match="flush-to-zero"):
         after(library, "flush", lambda: clbf.verify(problem))

@@ -37,4 +37,4 @@ def fit_common_law(rows: Quadratics, costs: int, z: Floats) -> tuple[Floats, Fla
         if not (better := int(np.argmin([(lacks(trial) ** 2).sum() for trial in trials]))):
             break
         law = trials[better]
-    return law, ~(lacks(law) < 0.7).all(0)
+    return law, np.asarray(~(lacks(law) < 0.7).all(0))

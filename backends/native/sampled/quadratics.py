@@ -66,8 +66,8 @@ def minimax(rows: Quadratics, costs: int) -> Floats:
         v, axes, best, least, going = _cutter(costs)(rows.c, rows.b, rows.q, v, axes, best, least)
         if going.mean() < 0.6:
             found[:, left] = best
-            left, v, axes, best, least = (x[..., going] for x in (left, v, axes, best, least))
-            rows = rows.take(going)
+            v, axes, best, least = (x[..., going] for x in (v, axes, best, least))
+            left, rows = left[going], rows.take(going)
         if not len(left):
             break
     found[:, left] = best
