@@ -1,9 +1,8 @@
-"""The obligation `compat` on every installed backend, in every encoding, as Markdown tables.
+"""The obligation `compat` on every installed backend, in every encoding, as a Markdown table.
 
-    python benchmarks/encodings.py [SPEC ...] [--timeout S] [--patience S] [--jobs N]
+    python benchmarks/encodings.py [SPEC ...] [--timeout S] [--jobs N]
 
-A figure is CPU seconds to compile, start the solver, solve and confirm. The second table gives
-dReal more time, to compare its default encoding with `farkas` on the paper's examples.
+A figure is CPU seconds to compile, start the solver, solve and confirm.
 """
 
 import argparse
@@ -19,14 +18,11 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import clbf
 from clbf.backends.protocol import ENCODINGS
 from clbf.backends.registry import get_backend
-from clbf.compiler.pipeline import DIALECTS
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-PAPER = ("toy", "converter")
 SPECS = (
-    *PAPER,
     *("oscillator_box", "oscillator_ball", "oscillator_small_ball", "oscillator_free"),
-    *("incompatible", "fixed_input"),
+    *("incompatible", "fixed_input", "gusty_pendulum"),
 )
 BACKENDS = ("native", "z3", "cvc5", "dreal")
 
@@ -80,25 +76,10 @@ def grid(pool, specs, backends, timeout):
     table(["Backend", "Encoding", *(Path(spec).stem for spec in specs), "Decided"], rows)
 
 
-def speed_up(pool, specs, patience):
-    default = DIALECTS["dreal"].encoding
-    slow, fast = (
-        [pool.submit(measure, spec, "dreal", encoding, patience) for spec in specs]
-        for encoding in ("farkas", default)
-    )
-    rows = []
-    for spec, *futures in zip(specs, slow, fast, strict=True):
-        before, after = (future.result() for future in futures)
-        ratio = "> " * before.timed_out + f"{before.seconds / after.seconds:.0f}"
-        rows.append([spec, before, after, ratio if after.verdict == "verified" else "none"])
-    table(["dReal on", "`farkas`", f"`{default}`", "Times faster"], rows)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("specs", nargs="*", default=SPECS, help="names of examples, or files")
-    parser.add_argument("--timeout", type=float, default=7, help="for a cell of the first table")
-    parser.add_argument("--patience", type=float, default=125, help="for one of the second")
+    parser.add_argument("--timeout", type=float, default=7, help="seconds of the clock for a cell")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     found = {name: get_backend(name).availability() for name in BACKENDS}
@@ -107,8 +88,6 @@ def main():
     backends = [name for name, status in found.items() if status.installed]
     with ProcessPoolExecutor(options.jobs, initializer=warm_up, initargs=[backends]) as pool:
         grid(pool, options.specs, backends, options.timeout)
-        if "dreal" in backends and (paper := [s for s in options.specs if s in PAPER]):
-            speed_up(pool, paper, options.patience)
 
 
 if __name__ == "__main__":
