@@ -141,7 +141,7 @@ class _Argument:
         effect = np.nan_to_num(effects[:, :n].mean(0) + sum(corners) / len(cases)) * self._movable()
         sizes = np.abs(effect).max(0, initial=0)
         direction = (effect / np.where(sizes > 0, sizes, np.inf) / np.where(sizes > 0, sizes, 1)).T
-        size = np.abs(drifts).max() or sizes.max(initial=0) or 1.0
+        size = np.abs(drifts + drifts.swapaxes(1, 2)).max() or sizes.max(initial=0) or 1.0
         gains = -np.r_[0, size * 2.0 ** np.arange(-6, 31)][:, None, None] * direction
         forms = np.repeat(drifts[None], len(gains), 0)
         forms[..., :n] += np.nan_to_num(effects @ gains[:, None])
@@ -154,7 +154,7 @@ class _Argument:
                 margins[:, i], worst[:, i] = -values.max(1), case.cone[:n, values.argmax(1)].T
         least = margins.min(1)
         # With an input for every state the margin has no limit, and a high gain soon saturates.
-        enough = 0.7 * min(least.max(), size)
+        enough = 0.7 * min(least.max(), size / 2)
         best = int(np.argmax(least >= enough)) if enough > 0 else -12
         return gains[best], least[best], worst[best, margins[best].argmin()]
 

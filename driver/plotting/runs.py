@@ -21,6 +21,8 @@ MAX_STEPS = 3000
 """Of a run that has no set duration."""
 _MAX_ALONE = 500
 _STIFF = 300
+_LOST = 0.75
+"""A run this far from the middle of the domain, as a share of its width, has clearly left it."""
 _CROSSINGS, _SLOWEST = 10, 1e5
 _PATIENCE, _PROGRESS = 20, 0.9
 """After this many crossings of C, W has to fall by this factor whenever the time doubles."""
@@ -148,7 +150,7 @@ def _horizon(controller: Controller, nominal: Nominal | None, scale: float) -> f
 
 
 class _Enough:
-    """Ends a run at `MAX_STEPS` or past an assumption, or once it has arrived or gets nowhere."""
+    """Ends a run that has arrived, gets nowhere, has left the model or has taken `MAX_STEPS`."""
 
     def __init__(self, controller: Controller, steers: bool) -> None:
         self._controller, design = controller, controller._design
@@ -157,7 +159,9 @@ class _Enough:
         self._due, self._value = _PATIENCE * controller.time_scale, np.inf
 
     def __call__(self, steps: int, t: float, x: Floats) -> bool:
-        if steps >= MAX_STEPS or self._assumptions.fail(x):
+        plant = self._controller._design.plant
+        is_lost = np.abs(x - (plant.lower + plant.upper) / 2) > _LOST * (plant.upper - plant.lower)
+        if steps >= MAX_STEPS or is_lost.any() or self._assumptions.fail(x):
             return True
         if not self._steers:
             return False
@@ -165,7 +169,6 @@ class _Enough:
             before, self._value, self._due = self._value, self._controller.value(x), 2 * t
             if not self._value < _PROGRESS * before:
                 return True
-        plant = self._controller._design.plant
         return not plant.model.target and bool((np.abs(x - plant.equilibrium) <= self._near).all())
 
 

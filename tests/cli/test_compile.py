@@ -140,12 +140,14 @@ def test_a_header_names_the_assumptions_and_a_period_gets_no_file(tmp_path):
         ("oscillator_polytope", "compat --encoding farkas", "d94af19e8285f6d7"),
         ("oscillator_ball", "compat --encoding reduced", "9ed0c69ab3381785"),
         ("converter", "compat --encoding quantified", "e98e93c05595086e"),
+        ("pendulum", "clf --dialect dreal", "e3682f68ab65d98f"),
+        ("oscillator_box", "clf --dialect dreal", "df50e8331293a442"),
         ("arithmetic", "defined", "0733223e0d92e528"),
     ],
 )
 def test_released_queries_keep_their_bytes(spec, options, digest, compiled):
     """Certificates record these by their hash."""
-    (text,) = compiled(EXAMPLES / f"{spec}.clbf", "--only", *options.split()).values()
+    text = compiled(EXAMPLES / f"{spec}.clbf", "--only", *options.split())[options.split()[0]]
     query = text[text.index("(declare-fun") :]
     assert hashlib.sha256(query.encode()).hexdigest()[:16] == digest
 

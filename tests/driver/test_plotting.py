@@ -115,7 +115,7 @@ def test_a_run_that_gets_nowhere_is_ended_in_the_plants_own_time():
     text = "state x in [-3, 3]\nstate v in [-4, 4]\ninput a in [-1, 1]\nx' = v\nv' = a - v/10\n"
     refuted = clbf.verify(clbf.loads(text + "safe x <= 1\nbarrier softmax(4)\nlyapunov x^2 + v^2"))
     axes = panel(refuted.plot(), None, "x")
-    assert 2 < axes.get_xlim()[1] < 100
+    assert 0.5 < axes.get_xlim()[1] < 100
     assert max(len(line.get_xdata()) for line in axes.lines) <= MAX_STEPS
 
 
