@@ -32,6 +32,7 @@ _FEW = 384
 """Fewer boxes than this cost about as much as this many, so they are cut more than once."""
 _NARROWEST, _NEAR_ZERO = 2.0**-44, 2.0**-36
 """A box may be this narrow next to its distance from 0, or to that share of the region."""
+_MAX_CUTS = 9
 _SWEEPS, _BATCHES = 24, 12
 """A piece ends after so many batches, or after so many full ones."""
 _ROUNDS = 6
@@ -110,6 +111,11 @@ class BranchAndBound:
         deadline = time.monotonic() + seconds
         forest = Forest(len(given))
         stack = Boxes(np.arange(len(given), dtype=ID), given.lo, given.hi)
+        if (
+            first and self._softmax and not any(self.grid)
+        ):  # No Taylor model of it is of any use on boxes this large.
+            widths = (stack.hi - stack.lo) / self._units * self._relevant
+            stack = self._cut(forest, stack, widths, min(2 * _FEW, self.batch)) or stack
         tried, suspicion = 0, 0.5
         for sweep in range(1, _SWEEPS + 1):
             ahead = tried + 2 * len(stack)
@@ -247,7 +253,7 @@ class BranchAndBound:
 
     def _cut(self, forest: Forest, boxes: Boxes, worth: Floats, wanted: int) -> Boxes | None:
         """The halves of the boxes, cut again while they are few. None if one is too small."""
-        for repeat in range(8):
+        for repeat in range(_MAX_CUTS):
             if repeat and 2 * len(boxes) > wanted:
                 break
             floor = (

@@ -182,14 +182,16 @@ class _Run:
         request = self._request
         if not self._waiting:
             return None
-        # Most goals end in the first piece, which is not worth sending anywhere.
-        given, chances, pieces = self._waiting.pop(), _LAST_CHANCE, 0
-        piece = self._search.explore(given, request.remaining, first=True)
+        chances, pieces = _LAST_CHANCE, 0
+        given, piece = self._first_piece()
         while not piece.counterexample:
             self._take(piece, given.ids)
             chances -= bool(self._obstacle)
             if request.remaining <= 0 or self._tried > self._max_boxes or not chances:
                 return None
+            if piece.grid and self._waiting:
+                given, piece = self._first_piece()
+                continue
             is_open = self._waiting or self._running
             pieces += 1
             if is_open and pieces == _PATIENCE and not (self._obstacle or any(self._search.grid)):
@@ -212,6 +214,11 @@ class _Run:
                 piece = self._search.explore(self._running[0][0], request.remaining)
             given = self._running.popleft()[0]
         return piece.counterexample
+
+    def _first_piece(self) -> tuple[Boxes, Subtree]:
+        """Most searches end in it, so it is not worth sending anywhere."""
+        given = self._waiting.pop()
+        return given, self._search.explore(given, self._request.remaining, first=True)
 
     def _take(self, piece: Subtree, roots: Ids) -> None:
         numbers = self._forest.graft(piece.forest, roots)

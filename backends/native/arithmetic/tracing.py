@@ -247,7 +247,7 @@ def pick(choices: NDArray[Any], places: NDArray[Any]) -> Any:
     if Traced in (type(choices), type(places)):
         return _traced(_take_along_axis(choices, places, 0)[0])
     boxes = np.arange(len(places)) if choices.shape[-1] > 1 else 0
-    return np.moveaxis(choices[places, ..., boxes], 0, -1)
+    return choices[places, ..., boxes].transpose(*range(1, choices.ndim - 1), 0)
 
 
 def _traced(result: Any) -> Any:

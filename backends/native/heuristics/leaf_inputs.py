@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from clbf.backends.native.arithmetic import kernel
 from clbf.backends.native.arithmetic.intervals import TINY
 from clbf.backends.native.arithmetic.kernel import Kernel
 from clbf.backends.native.arithmetic.taylor import (
@@ -161,8 +162,9 @@ class Witnesses:
         (failed,) = candidates((attempt.excess >= 0) & (violation < 0))
         if controls.count and len(failed):
             given = rows, forms, at, units, applies, best, weights, extent
-            for inputs in self._moving(*(array[..., failed] for array in given)):
-                attempt.improve(self.judge(models[failed], inputs, own[:, failed]), failed)
+            laws = self._moving(*(array[..., failed] for array in given))
+            for tried in self._judge_all(models, laws, own, failed):
+                attempt.improve(tried, failed)
         if self._idle is not None and len(failed := candidates(attempt.excess >= 0)[0]):
             idle, zero = (
                 models[failed].without(self._idle),
@@ -288,6 +290,16 @@ class Witnesses:
         slopes *= controls.room(best, -(slopes * point).sum(1), slopes)[:, None] * (1 - 2.0**-18)
         slopes = shorten(slopes, 20)
         return np.concatenate([(best - (slopes * point).sum(1))[:, None], slopes], axis=1)
+
+    def _judge_all(
+        self, models: Models, laws: list[Floats], units: Floats, boxes: NDArray[np.intp]
+    ) -> list[Attempt]:
+        if kernel.active() or len(laws) == 1:
+            return [self.judge(models[boxes], law, units[:, boxes]) for law in laws]
+        # In NumPy the number of calls counts for more than the number of boxes.
+        tiled = np.tile(boxes, len(laws))
+        tried = self.judge(models[tiled], np.concatenate(laws, 2), units[:, tiled])
+        return [tried[part] for part in np.arange(len(tiled)).reshape(len(laws), -1)]
 
     def judge(self, models: Models, inputs: Floats, units: Floats) -> Attempt:
         inputs[:, 1 + self._states :] = 0  # The input does not know the disturbances.

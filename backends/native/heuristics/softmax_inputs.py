@@ -45,36 +45,50 @@ class SoftmaxWitnesses:
 
     def improve(self, attempt: Attempt, game: Game, models: Models, roots: Floats) -> Floats:
         """Closes more boxes. Returns what cuts are worth where the softmax is sharp, and else 0."""
-        worth: Floats = np.zeros_like(attempt.slopes[0])
-        (failed,) = candidates(attempt.excess >= 0)
-        if not len(failed):
-            return worth
-        count, roots, models = len(self._softmax.terms), roots[..., failed], models[failed]
+        count = len(self._softmax.terms)
         terms, exponents, factors = np.split(roots, [count, 2 * count])
         factors = factors.reshape(len(self._softmax.rows), count + 1, -1, *roots.shape[1:])
-        units, tried = game.units[:, failed], attempt[failed]
-        given = models.premises, models.conditions, terms, factors, units
-        bounds, multipliers = self._factored(*given, tried.inputs, tried.bounds, tried.multipliers)
-        attempt.improve(self._with_bounds(tried, bounds, multipliers), failed)
-        # One input against every mean that the ranges of the weights allow.
+        if len(failed := candidates(attempt.excess >= 0)[0]):
+            tried = attempt[failed]
+            given = models.premises, models.conditions, terms, factors, game.units
+            witness = tried.inputs, tried.bounds, tried.multipliers
+            found = self._factored(*(array[..., failed] for array in given), *witness)
+            attempt.improve(self._with_bounds(tried, *found), failed)
+        premise = models.premises[self._softmax.above[0]]
+        sharp = ~(premise[REMAINDER] < _SHARP * premise[LINEAR_SIZE])
+        worth: Floats = np.zeros_like(attempt.slopes[0])
+        if len(failed := candidates((attempt.excess >= 0) & sharp)[0]):
+            own = (
+                array[..., failed] for array in (terms, exponents, factors, game.units, game.reach)
+            )
+            tried, worth[:, failed] = self._for_all_weights(attempt[failed], models[failed], *own)
+            attempt.improve(tried, failed)
+        return np.where(sharp, worth, 0)
+
+    def _for_all_weights(
+        self,
+        attempt: Attempt,
+        models: Models,
+        terms: Floats,
+        exponents: Floats,
+        factors: Floats,
+        units: Floats,
+        reach: Floats,
+    ) -> tuple[Attempt, Floats]:
+        """One input against every mean that the ranges of the weights allow."""
         others = models.rows[self._others, :, CENTRE] / units[self._others, None]
-        others[:, 0] += tried.slopes[self._others].sum(1) + tried.rough[self._others]
-        rows, applies, inputs = [others], [models.applies[self._others]], tried.inputs
+        others[:, 0] += attempt.slopes[self._others].sum(1) + attempt.rough[self._others]
+        rows, applies, inputs = [others], [models.applies[self._others]], attempt.inputs
         for _ in range(_ROUNDS):
             rows.append(self._worst(terms, exponents, factors, inputs)[2])
             applies.append(models.applies[list(self._softmax.rows)])
-            inputs = self._against(
-                np.concatenate(rows), np.concatenate(applies), game.reach[failed]
-            )
+            inputs = self._against(np.concatenate(rows), np.concatenate(applies), reach)
         tried = self._witnesses.judge(models, inputs, units)
         most, chosen, _, losses = self._worst(terms, exponents, factors, inputs)
         bounds, multipliers = tried.bounds.copy(), tried.multipliers.copy()
         for i, row in enumerate(self._softmax.rows):
             self._keep_better(bounds, multipliers, row, most[i] / units[row], chosen[i])
-        attempt.improve(self._with_bounds(tried, bounds, multipliers), failed)
-        premise = models.premises[self._softmax.above[0]]
-        worth[:, failed] = losses * ~(premise[REMAINDER] < _SHARP * premise[LINEAR_SIZE])
-        return worth
+        return self._with_bounds(tried, bounds, multipliers), losses
 
     def _with_bounds(self, attempt: Attempt, bounds: Floats, multipliers: Floats) -> Attempt:
         closed = np.all(bounds < 0, 0) & self._controls.admits(attempt.inputs)

@@ -62,16 +62,10 @@ def find_softmax(normal: NormalForm) -> Softmax | None:
     ]
     rows, factors = [], []
     for i, parts in enumerate(normal.rows):
-        columns = [dict.fromkeys([*weights, ONE], ZERO) for _ in parts]
-        for column, part in zip(columns, parts, strict=True):
-            column[ONE] += linear_form(part)[0]
-            for w, term in linear_form(part)[1]:
-                pair = term.args if term.op == "mul" else (term, ONE)
-                p, g = next(((p, g) for p, g in (pair, pair[::-1]) if p in weights), (ONE, term))
-                column[p] += g * (w / weights.get(p, 1))
-        if any(column[p] is not ZERO for column in columns for p in weights):
+        columns = [_factors(part, weights) for part in parts]
+        if any(column.keys() - {ONE} for column in columns):
             rows.append(i)
-            factors += [column[p] for p in (*weights, ONE) for column in columns]
+            factors += [column.get(p, ZERO) for p in (*weights, ONE) for column in columns]
     if not 0 < len(rows) <= _MAX_ROWS:
         return None
     return Softmax(
@@ -81,6 +75,17 @@ def find_softmax(normal: NormalForm) -> Softmax | None:
         (place, float_bounds(total - premise.expr)[1]),
         next(((i, float_bounds(level)[0]) for i, level in floors), None),
     )
+
+
+def _factors(expr: Expr, weights: dict[Expr, Fraction]) -> dict[Expr, Expr]:
+    """What each weighted exponential is multiplied by; and under 1, all else."""
+    constant, terms = linear_form(expr)
+    found = {ONE: [(constant, ONE)]}
+    for w, term in terms:
+        pair = term.args if term.op == "mul" else (term, ONE)
+        p, g = next(((p, g) for p, g in (pair, pair[::-1]) if p in weights), (ONE, term))
+        found.setdefault(p, []).append((w / weights.get(p, 1), g))
+    return {p: combination(parts) for p, parts in found.items()}
 
 
 def _is_softmax(weights: dict[Expr, Fraction]) -> bool:
