@@ -1,5 +1,6 @@
 """One piece of the branch and bound: so many boxes, depth first, wherever it is sent to run."""
 
+import itertools
 import time
 from dataclasses import dataclass
 from fractions import Fraction
@@ -117,7 +118,7 @@ class BranchAndBound:
             widths = (stack.hi - stack.lo) / self._units * self._relevant
             stack = self._cut(forest, stack, widths, min(2 * _FEW, self.batch)) or stack
         tried, suspicion = 0, 0.5
-        for sweep in range(1, _SWEEPS + 1):
+        for sweep in itertools.count(1):
             ahead = tried + 2 * len(stack)
             with kernel.compiling(not first or kernel.pays(ahead, self._tape.floats_per_box)):
                 # One kernel needs no memory for the models of a whole batch.
@@ -125,7 +126,9 @@ class BranchAndBound:
                 stack, batch = stack[:-size], stack[-size:]
                 failed, worth, points, violation = self._sweep(forest, batch)
             tried += len(batch)
-            last = sweep == _SWEEPS or tried >= _BATCHES * size
+            # The pieces that follow are compiled, so the first must show that this is worth it.
+            last = sweep >= _SWEEPS or tried >= _BATCHES * size
+            last &= not first or tried >= kernel.LEAST_BOXES
             if len(failed):
                 small = ((failed.hi - failed.lo) / self._units).max(0).min() < 2.0**-12
                 if (small or sweep % 4 == 2) and (grid := self._finer_grid(points, failed)):

@@ -41,6 +41,20 @@ def assert_same_proof(outcome, expected):
         assert np.array_equal(getattr(outcome.evidence, name), values), name
 
 
+def test_a_held_input_gets_the_same_proof_from_two_jobs(monkeypatch):
+    monkeypatch.setattr("clbf.backends.native.sampled.search._ALONE", 100)
+    (goal,) = obligation(
+        clbf.load(ROOT / "tests/cases/loop/toy_sampled.clbf")._model, "sampled"
+    ).goals
+    with open_executor(2) as pool:
+        ours, theirs = (
+            Native().decide(goal, Request(executor=e)) for e in (executors.InProcess(), pool)
+        )
+        assert pool._processes
+    for name, values in vars(ours.evidence.tree).items():
+        assert np.array_equal(getattr(theirs.evidence.tree, name), values), name
+
+
 def reports(*options):
     done = CliRunner().invoke(main, ["verify", "--json", *BATCH, *options], catch_exceptions=False)
     assert done.exit_code == 1

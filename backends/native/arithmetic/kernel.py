@@ -22,7 +22,7 @@ from clbf.backends.native.arithmetic.assembler import Code
 from clbf.backends.native.arithmetic.tracing import Trace, Traced
 
 T = TypeVar("T")
-_LEAST_BOXES, _LEAST_FLOATS = 2000, 15_000_000
+LEAST_BOXES, _LEAST_FLOATS = 2000, 15_000_000
 """NumPy takes about as long for so many boxes as a trace does, and for so many floats as LLVM."""
 _MAX_ROWS = 20_000
 """With more floats for each box, NumPy is as fast."""
@@ -33,7 +33,7 @@ _sampling: ContextVar[bool] = ContextVar("sampling", default=False)
 
 def pays(boxes: int, floats_per_box: int) -> bool:
     """Whether a search that will take at least so many boxes should go on in compiled code."""
-    return boxes >= _LEAST_BOXES and boxes * floats_per_box >= _LEAST_FLOATS
+    return boxes >= LEAST_BOXES and boxes * floats_per_box >= _LEAST_FLOATS
 
 
 @contextmanager

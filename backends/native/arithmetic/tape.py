@@ -23,6 +23,8 @@ from clbf.compiler.symbolic.functions import FUNCTIONS, KINKS, SELECTIONS, Gener
 
 _NETWORK = "network"
 """The step for a family of such nodes. It runs outside the kernel."""
+_MAX_TRACED = 50_000
+"""A program with more floats for each box takes seconds to trace, and NumPy suits it."""
 
 
 class _Step(NamedTuple):
@@ -55,7 +57,8 @@ class Program:
             self._constants = taylor.constants(_bounds(constants), self._basis.terms)
         steps = [_step(stage, register, basis, zero) for stage in stages]
         runs = [list(run) for _, run in groupby(steps, lambda step: step.op == _NETWORK)] or [[]]
-        self.traceable = all(step.op != _NETWORK for step in steps)
+        small = self.floats_per_box <= _MAX_TRACED
+        self.traceable = small and all(step.op != _NETWORK for step in steps)
         # Each run of steps takes the registers that are needed from there on, and passes them on.
         self._parts: list[Callable[[Floats], Floats]] = []
         wanted = [register[root] for root in roots]
@@ -65,7 +68,7 @@ class Program:
                 needed = set(wanted).union(*(step.operands.flat for step in run))
                 given = sorted(r for r in needed if len(constants) <= r < run[0].results.start)
             part = partial(self._run, run, given, wanted)
-            self._parts.insert(0, part if run and run[0].op == _NETWORK else Kernel(part))
+            self._parts.insert(0, Kernel(part) if small and run and run[0].op != _NETWORK else part)
             wanted = given
 
     @property

@@ -1,17 +1,19 @@
 """Branch and bound for `sampled`: boxes of states, each with a law whose held input keeps C."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from concurrent.futures import BrokenExecutor
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from flint import arb, arb_mat
 
 from clbf.backends.evidence import EXCLUDED, TubeProof
+from clbf.backends.executors import InProcess, Shared
 from clbf.backends.native.arithmetic import kernel
 from clbf.backends.native.arithmetic.intervals import PAD, TINY
-from clbf.backends.native.arithmetic.taylor import HI
 from clbf.backends.native.heuristics.coordinates import Frame, choose_frame
 from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs
 from clbf.backends.native.normal_form import normalize
@@ -19,8 +21,8 @@ from clbf.backends.native.proof_tree import ID, Boxes, Forest, peel
 from clbf.backends.native.sampled.boundary import Boundary
 from clbf.backends.native.sampled.escape import Escapes, blank
 from clbf.backends.native.sampled.laws import Laws, extreme_disturbances
-from clbf.backends.native.sampled.multipliers import Attempt, attempt
-from clbf.backends.native.sampled.tubes import Enclosure, Flags, Tubes, outer
+from clbf.backends.native.sampled.sweep import Open, Sweeper, Swept
+from clbf.backends.native.sampled.tubes import Tubes, outer
 from clbf.backends.protocol import Outcome, Request, Verdict
 from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.hold import HeldBounds
@@ -34,10 +36,10 @@ from clbf.compiler.symbolic.printing import assignments, show
 
 _WORKING_FLOATS = 2_000_000
 _NARROWEST = 2.0**-26
-_SAMPLES = 600
-"""The states to which the common law is fitted."""
 _MAX_CELLS = 64
 _PROBES = 8
+_ALONE, _MAX_PAIRS, _FEW = 1000, 8, 128
+"""A round gets two more batches for every so many boxes tried, unless the open ones are few."""
 """So many of the worst open boxes are tried at one state, to learn early that no proof can come."""
 
 
@@ -48,18 +50,11 @@ def held_bounds(goal: Goal) -> HeldBounds:
     return HeldBounds(goal.hold, goal.domain, premises, free, fixed, goal.disturbances)
 
 
-@dataclass(frozen=True)
-class _Open:
-    """Boxes, each with the law that it is to be tried with."""
-
-    boxes: Boxes
-    laws: Floats
-
-    def __getitem__(self, which: Any) -> "_Open":
-        return _Open(self.boxes[which], self.laws[..., which])
-
-    def __add__(self, other: "_Open") -> "_Open":
-        return _Open(self.boxes + other.boxes, np.concatenate([self.laws, other.laws], 2))
+def _sweep(
+    sweeper: Shared[Sweeper], halvings: int, common: bool, compiled: bool, batch: Open
+) -> Swept:
+    with kernel.compiling(compiled):
+        return sweeper.value.sweep(batch, halvings, common)
 
 
 class SampledSearch:
@@ -79,8 +74,12 @@ class SampledSearch:
         self._curved = any(not slope.variables.isdisjoint(names) for slope in slopes)
         self._halvings = int(self._curved and len(names) < 3)
         self._disturbances = extreme_disturbances(bounds, self._curved)
-        self._laws = Laws(bounds, self._inputs, self._disturbances)
+        laws = Laws(bounds, self._inputs, self._disturbances)
         self._boundary = Boundary(bounds, self._frame.shape)
+        self._sweeper = Sweeper(
+            self._frame, self._origin, self._inputs, self._tubes, laws, self._boundary
+        )
+        self._shared = Shared(self._sweeper)
         self._forest, self._tried, self._credit = Forest(1), 0, 1000
 
     def decide(self) -> Outcome:
@@ -92,7 +91,7 @@ class SampledSearch:
         slabs = slabs[~gone]
         laws = np.zeros((self._inputs.count, 1 + len(self._origin), len(slabs) + 1))
         laws[:, 0] = self._inputs.rest
-        stack, sweeps = _Open(slabs + core, laws), 0
+        stack, sweeps = Open(slabs + core, laws), 0
         batch = int(np.clip(_WORKING_FLOATS // self._tubes.floats_per_box, 16, 1024))
         while len(stack.boxes):
             if request.remaining <= 0 or self._tried > self._max_boxes:
@@ -100,10 +99,9 @@ class SampledSearch:
                 done = math.floor(self._done(stack.boxes) * 1000) / 10
                 return self._unknown(
                     f"{cause} after {self._tried:,} boxes, with {done}% of the region proved; "
-                    f"the search is at {self._place(self._centres(stack.boxes)[:, -1])}"
+                    f"the search is at {self._place(self._sweeper.centres(stack.boxes)[:, -1])}"
                 )
-            with kernel.compiling(kernel.pays(self._tried, 16 * self._tubes.floats_per_box)):
-                stack, sweeps = stack[:-batch] + self._sweep(stack[-batch:]), sweeps + 1
+            stack, sweeps = self._round(stack, batch), sweeps + 1
             if (stuck := self._stuck(stack, sweeps)) is not None:
                 return self._give_up(stuck)
             if request.progress:
@@ -119,117 +117,50 @@ class SampledSearch:
             Verdict.VERIFIED, self._name, TubeProof(tree, self._tolerance, self._halvings)
         )
 
-    def _judge(self, lo: Floats, hi: Floats, laws: Floats) -> tuple[Enclosure, Attempt]:
-        x = self._tubes.states(lo, hi)
-        enclosure = self._tubes.enclose(x, self._tubes.premises(x)[0], laws, self._halvings)
-        return enclosure, attempt(self._tubes.over, enclosure, self._tubes.period)
+    def _round(self, stack: Open, batch: int) -> Open:
+        """Sweeps the top of the stack. A long search takes several batches, with any workers."""
+        count = len(stack.boxes)
+        parts = 2 * min(self._tried // _ALONE, _MAX_PAIRS, -(-count // (2 * batch)))
+        parts = max(parts, 1) if count >= _FEW else 1
+        ends = np.linspace(max(count - parts * batch, 0), count, parts + 1).astype(int)
+        batches, left = [stack[a:b] for a, b in pairwise(ends)], stack[: ends[0]]
+        compiled = kernel.pays(self._tried, 16 * self._tubes.floats_per_box)
+        task = partial(_sweep, self._shared, self._halvings, self._credit > 0, compiled)
+        executor = self._request.executor if parts > 1 else InProcess()
+        futures = [executor.submit(task, part) for part in batches]
+        for part, future in zip(batches, futures, strict=True):
+            try:
+                swept = future.result(min(max(self._request.remaining, 0) + 1, 1e6))
+            except TimeoutError:
+                future.cancel()
+                left += part
+                continue
+            except BrokenExecutor:
+                swept = task(part)
+            numbers, boxes = self._forest.graft(swept.forest, part.boxes.ids), swept.open.boxes
+            left += Open(replace(boxes, ids=numbers[boxes.ids]), swept.open.laws)
+            self._tried, self._credit = self._tried + len(part.boxes), self._credit + swept.credit
+        return left
 
-    def _sweep(self, batch: _Open) -> _Open:
-        """Closes what it can. Returns the halves of the others, the worst last."""
-        self._tried += len(batch.boxes)
-        enclosure, tried = self._close(batch)
-        failed = np.nonzero(~tried.closed)[0]
-        failed = failed[np.argsort(tried.excess[failed], kind="stable")]
-        boxes, parents = self._cut(batch.boxes[failed], self._worth(batch, tried)[:, failed])
-        premises, gone = self._tubes.premises(self._tubes.states(boxes.lo, boxes.hi))
-        self._forest.closed.append((boxes.ids[gone], EXCLUDED))
-        left = ~gone
-        left[left] = ~self._closed_by_common_law(boxes[left])
-        boxes, parents = boxes[left], failed[parents[left]]
-        x, radii = self._centres(boxes), (boxes.hi - boxes.lo) / 2
-        old, room = batch.laws[..., parents], np.fmax(-premises[:, HI, left], 0)
-        return _Open(boxes, self._choose(x, radii, old, room, (enclosure, tried), parents))
-
-    def _close(self, batch: _Open) -> tuple[Enclosure, Attempt]:
-        enclosure, tried = self._judge(batch.boxes.lo, batch.boxes.hi, batch.laws)
-        witness = (np.moveaxis(a[..., tried.closed], 2, 0) for a in (batch.laws, tried.multipliers))
-        self._forest.witnessed.append((batch.boxes.ids[tried.closed], next(witness), next(witness)))
-        return enclosure, tried
-
-    def _closed_by_common_law(self, boxes: Boxes) -> Flags:
-        """It is tried for as long as it closes a fair share of the boxes."""
-        if self._credit <= 0 or not len(boxes) or self._common is None:
-            return np.zeros(len(boxes), dtype=bool)
-        laws = np.repeat(self._common[..., None], len(boxes), axis=2)
-        closed = self._close(_Open(boxes, laws))[1].closed
-        self._credit += 8 * int(closed.sum()) - len(boxes)
-        return closed
-
-    @cached_property
-    def _common(self) -> Floats | None:
-        """A law that serves on most of the boundary."""
-        lo, hi = self._frame.core
-        z = np.random.default_rng(0).uniform(lo, hi, (_SAMPLES, len(lo))).T
-        x = self._origin + self._frame.matrix @ z
-        for _ in range(3):  # From far outside, the steps end in the corners of C.
-            x, inside = self._boundary.nearest(x)
-        if not self._inputs.count or inside.mean() < 0.2:
-            return None
-        x = x[:, inside]
-        z = np.linalg.solve(self._frame.matrix, x - self._origin).astype(float)
-        rest = np.zeros((self._inputs.count, 1 + len(x), x.shape[1]))
-        rest[:, 0] = self._inputs.rest
-        states = self._tubes.states(z, z)
-        rises = self._tubes.enclose(states, self._tubes.premises(states)[0], rest, 0).rises
-        room, regime = np.fmax(-self._boundary.levels(x), 0), [rise.regime for rise in rises]
-        law, fails = self._laws.common(x, self._origin, self._frame.shape, room, regime)
-        return law if fails.mean() < 0.5 else None
-
-    def _choose(
-        self,
-        x: Floats,
-        radii: Floats,
-        old: Floats,
-        room: Floats,
-        known: tuple[Enclosure, Attempt],
-        at: Any,
-    ) -> Floats:
-        regime = [rise.regime[:, at] for rise in known[0].rises]
-        shape = self._frame.matrix[:, :, None] * radii
-        return self._laws.choose(x, shape, old, known[1].near[at], room, regime)
-
-    def _worth(self, batch: _Open, tried: Attempt) -> Floats:
-        """Remainders grow with a box's width, and with how much the input varies on it."""
-        sizes = batch.boxes.hi - batch.boxes.lo
-        widths = sizes / self._units
-        swing = np.abs(np.einsum("ijb,jk->ikb", batch.laws[:, 1:], self._frame.matrix)) * sizes
-        scale = np.where(np.isfinite(self._inputs.scale), self._inputs.scale, np.inf)
-        broad = widths + (swing / scale[:, None]).sum(0) / 2
-        shares = widths / widths.sum(0)
-        worth: Floats = tried.worth[: len(sizes)] + tried.vague * broad / broad.sum(0) + shares / 8
-        # A box that keeps failing as it gets thinner is held open by its other sides.
-        worth *= np.minimum(1, widths / widths.max(0) * 256)
-        return worth
-
-    def _cut(self, boxes: Boxes, worth: Floats) -> tuple[Boxes, np.ndarray]:
-        """The halves, cut again while they are few, and the box that each comes from."""
-        parents = np.arange(len(boxes))
-        while len(boxes) and (len(parents) == parents[-1] + 1 or len(boxes) < 48):
-            axes, every = worth.argmax(0), np.arange(len(boxes))
-            worth[axes, every] /= 2
-            boxes = self._forest.split(boxes, axes, ((boxes.lo + boxes.hi) / 2)[axes, every])
-            worth, parents = np.repeat(worth, 2, axis=1), np.repeat(parents, 2)
-        return boxes, parents
-
-    def _stuck(self, stack: _Open, sweeps: int) -> Floats | None:
+    def _stuck(self, stack: Open, sweeps: int) -> Floats | None:
         """States of C at which the bound fails for the best input found, even at a point."""
         boxes = stack.boxes
         tiny = ((boxes.hi - boxes.lo) / self._units).max(0, initial=0) < _NARROWEST
         if not tiny.any() and (not len(boxes) or sweeps % 4):
             return None
         worst = stack[-_PROBES:]
-        x, inside = self._boundary.nearest(self._centres(worst.boxes))
+        x, inside = self._boundary.nearest(self._sweeper.centres(worst.boxes))
         x, laws = x[:, inside], worst.laws[..., inside]
         z = np.linalg.solve(self._frame.matrix, x - self._origin).astype(float)
         radii, room = self._units * 2.0**-24 + 0 * z, np.fmax(-self._boundary.levels(x), 0)
         for _ in range(4):
             if not x.size:
-                return self._centres(boxes[tiny]) if tiny.any() else None
-            enclosure, tried = self._judge(z, z, laws)
+                return self._sweeper.centres(boxes[tiny]) if tiny.any() else None
+            enclosure, tried = self._sweeper.judge(z, z, laws, self._halvings)
             left = np.nonzero(~tried.closed)[0]
             anew = replace(tried, near=tried.closed)
             x, z, radii, room = x[:, left], z[:, left], radii[:, left], room[:, left]
-            laws = self._choose(x, radii, laws[..., left], room, (enclosure, anew), left)
+            laws = self._sweeper.choose(x, radii, laws[..., left], room, (enclosure, anew), left)
             laws[:, 0] += (laws[:, 1:] * x).sum(1)
             laws[:, 1:] = 0
         if (
@@ -252,9 +183,6 @@ class SampledSearch:
 
     def _unknown(self, reason: str) -> Outcome:
         return Outcome(Verdict.UNKNOWN, self._name, reason=reason)
-
-    def _centres(self, boxes: Boxes) -> Floats:
-        return self._origin + self._frame.matrix @ ((boxes.lo + boxes.hi) / 2)
 
     def _place(self, state: Floats) -> str:
         return assignments(dict(zip(self._goal.states, state, strict=True)))
