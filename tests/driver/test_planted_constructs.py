@@ -119,7 +119,7 @@ def singular_matrix(draw, p, excess):
 
 
 def moving_face(draw, p, excess):
-    limit = f"input u where 1 >= u >= {excess} - (3 - y)*{p}/10\n"
+    limit = f"input u where u >= -1 + (1 + {excess})*{spike(f'y - {p}', draw, 2)}\n"
     return "cbf", PLANE + limit + "x' = u\ny' = 0\nbarrier x <= 1"
 
 
