@@ -36,6 +36,8 @@ class Falsifier:
         self.origin = floats(goal.equilibrium.state)[:, None]
         self.shape = np.diag((self.hi - self.lo)[:, 0] / 2) if shape is None else shape
         self._equalities = np.array([p.relation == "==" for p in normal.premises], dtype=bool)
+        self._clearance = np.array([[1e-11 * (p.relation == "<")] for p in normal.premises])
+        """A violation that is worst on the edge of a strict premise is taken just inside it."""
         self.scenarios = spread_scenarios(normal, scenarios)
         """The values of the normal form's disturbances that are tried, (disturbances, values)."""
 
@@ -78,6 +80,7 @@ class Falsifier:
         held = np.zeros((len(equal) + 2 * len(x), x.shape[1]), dtype=bool)
         for step in range(steps + 1):
             gaps, normals = self._gaps(self._premises, x)
+            gaps = gaps + self._clearance
             errors = np.where(equal, np.maximum(np.abs(gaps) - 1e-9, 0), np.maximum(gaps, 0))
             if step == steps or not (errors > 0).any():
                 break
