@@ -58,10 +58,19 @@ def cpu(run, repeats):
 def row(spec, certificate, options):
     flags = "--certificate", certificate, "--timeout", options.timeout
     proof, proving = cpu(lambda: verify(spec, *flags), options.repeats)
-    replay, checking = cpu(lambda: python("-m", "clbf", "check", spec, certificate), options.repeats)
+    replay, checking = cpu(
+        lambda: python("-m", "clbf", "check", spec, certificate), options.repeats
+    )
     confirmed = f"{checking:.1f}" if "confirmed a" in replay.output else "not confirmed"
     leaves = f"{proof.total('leaves'):,}"
-    return [spec.stem, proof.report["verdict"], leaves, f"{proving:.1f}", confirmed, f"{proof.megabytes:.0f}"]
+    return [
+        spec.stem,
+        proof.report["verdict"],
+        leaves,
+        f"{proving:.1f}",
+        confirmed,
+        f"{proof.megabytes:.0f}",
+    ]
 
 
 def main():
