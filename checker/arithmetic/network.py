@@ -9,12 +9,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from flint import arb, arb_mat
+from flint import arb
 
 from clbf.checker.arithmetic.expr import ONE, Expr, apply, fold, interned, total, variable
 from clbf.checker.arithmetic.functions import FUNCTIONS, Function
-from clbf.grammar.networks.layers import Layer, Neuron
+from clbf.grammar.networks.layers import Floats, Layer, Neuron
 
+_ONE = np.array([[arb(1)]])
 _STEPS = {"relu": "step", "step": "impulse", "impulse": "impulse"}
 _ON_BALLS: dict[str, Callable[..., arb]] = {
     "mul": lambda x, y: x * y,
@@ -93,17 +94,15 @@ class NetworkOperator(str):
     def _on_balls(self, *args: arb) -> arb:
         def rule(node: Expr, xs: list[Any]) -> Any:
             if node.op == "var":
-                return np.take(np.array(args), node.data[1:])
+                return np.array([[args[i]] for i in node.data[1:]])
             if node.op == "affine":
-                bias = node.data.bias.astype(object) + arb(0)
-                return sum(map(_times, node.data.weights, xs), bias)
+                return sum(map(times, node.data.weights, xs), times(node.data.bias, _ONE))
             f = np.frompyfunc(_ON_BALLS.get(node.op) or FUNCTIONS[node.op].on_balls, len(xs), 1)
-            return np.where([x.is_finite() for x in xs[0]], f(*xs), arb.nan())
+            return np.where([[x.is_finite()] for (x,) in xs[0]], f(*xs), arb.nan())
 
-        return fold(self.layers(range(len(args))), rule)[0][self.neuron.index]
+        return fold(self.layers(range(len(args))), rule)[0][self.neuron.index, 0]
 
 
-def _times(weights: Any, x: Any) -> Any:
-    if weights.ndim == 1:
-        return x * weights.astype(object)
-    return np.array((arb_mat(weights.tolist()) * arb_mat(len(x), 1, list(x))).entries())
+def times(weights: Floats, x: Any) -> Any:
+    """For columns. Bounds on its rounding must hold in any order of the sums, fused or not."""
+    return weights @ x if weights.ndim == 2 else weights[:, None] * x

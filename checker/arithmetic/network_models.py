@@ -12,7 +12,7 @@ import numpy as np
 from clbf.checker.arithmetic.expr import Expr, subterms
 from clbf.checker.arithmetic.functions import FUNCTIONS
 from clbf.checker.arithmetic.intervals import EPS, TINY, Interval, above, outward, point, recip
-from clbf.checker.arithmetic.network import NetworkOperator
+from clbf.checker.arithmetic.network import NetworkOperator, times
 from clbf.checker.arithmetic.taylor import CENTRE, ERROR, HI, LINEAR, LO, Models, span
 from clbf.checker.certificate import Floats
 
@@ -40,7 +40,7 @@ class NetworkModels:
             bound = bound + (own + layer[ERROR] * TINY).sum(0)
             for k, source in enumerate(node.args):
                 onward = link * layer[_LINK + min(k, 1)]
-                onward = _times(node.data.weights[k].T, onward) if node.data else onward
+                onward = times(node.data.weights[k].T, onward) if node.data else onward
                 links[source] = links.get(source, 0) + onward
         model = layers[root][:_OWN, op.neuron.index].copy()
         model[ERROR] = np.fmin(model[ERROR], above(bound, count))
@@ -82,30 +82,21 @@ class NetworkModels:
         return found
 
 
-def _times(weights: Floats, x: Floats) -> Floats:
-    """The callers' bounds on rounding hold in any order of the sums, fused or not."""
-    return weights @ x if weights.ndim == 2 else weights[:, None] * x
-
-
 def _image(weights: Floats, x: Interval) -> Interval:
-    middle, count = _times(weights, x.lo / 2 + x.hi / 2), weights.shape[-1] + 2
-    radius = above(_times(np.abs(weights), x.hi / 2 - x.lo / 2 + x.most * (count * EPS)), count)
+    middle, count = times(weights, x.lo / 2 + x.hi / 2), weights.shape[-1] + 2
+    radius = above(times(np.abs(weights), x.hi / 2 - x.lo / 2 + x.most * (count * EPS)), count)
     return outward(middle - radius, middle + radius)
 
 
 def _affine(layer: Any, sources: list[Floats], fields: int, boxes: int) -> Floats:
-    bias, count = layer.bias[:, None], sum(x.shape[1] + 1 for x in sources) + fields
-    model, ends, size = (
-        np.zeros((fields, len(bias), boxes)),
-        point(bias + np.zeros(boxes)),
-        np.abs(bias),
-    )
-    model[CENTRE], carried = bias, np.zeros(1)
+    model = np.zeros((fields, len(layer.bias), boxes))
+    bias = model[CENTRE] = layer.bias[:, None] + np.zeros(boxes)
+    ends, size, carried, count = point(bias), np.abs(bias), 0 * bias, fields
     for weights, x in zip(layer.weights, sources, strict=True):
-        model, ends = model + _times(weights, x), ends + _image(weights, span(x))
-        size = size + _times(np.abs(weights), np.abs(x[CENTRE:]).sum(0))
-        carried = carried + _times(np.abs(weights), x[ERROR])
-    own = above(size * (count * EPS), count) + np.zeros_like(ends.lo)
+        model, ends = model + times(weights, x), ends + _image(weights, span(x))
+        size = size + times(np.abs(weights), np.abs(x[CENTRE:]).sum(0))
+        carried, count = carried + times(np.abs(weights), x[ERROR]), count + x.shape[1] + 1
+    own = above(size * (count * EPS), count)
     model[:CENTRE] = ends.lo, ends.hi, above(own + carried, count)
     return np.concatenate([model, own[None], np.ones_like(model[:2])])
 
