@@ -5,16 +5,15 @@ or reordered, so the result rounds as the original does. CLBF_KERNEL=never turns
 """
 
 import ctypes
-import os
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from clbf.checker.certificate import Floats
+from clbf.hints import compiling
 
-_LANES, _PATIENCE = 4, 3_000_000
-"""The boxes that a function takes at once, and the floats that NumPy does before LLVM starts."""
+_LANES = 4  # The boxes that a function takes at once.
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _ORDER = {"less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge", "equal": "eq"}
 _UNARY = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "log": "log", "arctan": "atan"}
@@ -45,16 +44,12 @@ loop:
   br i1 %more, label %loop, label %done
 done: ret void }"""
 """A call is a function, its result and four arguments: an address, and its two strides."""
-_work = 0
 Call = tuple[Any, ...]
 """A function with what it takes before its arrays; then the places of its result and of those."""
 
 
 def wanted(calls: int, floats: int) -> bool:
-    """Whether calls on so many floats each, after all that came before, should be compiled."""
-    global _work
-    _work, mode = _work + calls * (floats + 5000), os.environ.get("CLBF_KERNEL")
-    return (mode == "always" or (mode != "never" and _work > _PATIENCE)) and bool(_loop())
+    return compiling.wanted(calls, floats) and bool(_loop())
 
 
 def run(calls: list[Call], shared: Floats, given: Floats, places: int, rows: int) -> Floats:

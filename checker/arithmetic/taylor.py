@@ -75,9 +75,6 @@ class Models:
         """The weighted sum along the second axis of the models."""
         return self.apply("settle", None, self.weighted(weights, models))
 
-    def multiply(self, a: Floats, b: Floats) -> Floats:
-        return self._settle(self.times(a, b), span(a) * span(b))
-
     def compose(self, function: str | int, a: Floats) -> Floats:
         """f(c + d) = f(c) + f'(c)·d + f''(c)/2·d² + f'''(η)/6·d³, with η between c and c + d."""
         centre, values = point(a[CENTRE]), span(a)
@@ -187,8 +184,10 @@ def operate(n: int, op: str, detail: Any, *args: Floats) -> Floats:
         return total + over._share(span(weight), term, count[HI])
     if op in ("copy", "settle"):
         return short[0] if op == "copy" else over._settle(short[0], span(short[0]))
-    if op in ("mul", "highest"):
-        return over.multiply(*args) if op == "mul" else over._highest(*args)
+    if op == "mul":
+        return over._settle(over.times(*args), span(args[0]) * span(args[1]))
+    if op == "highest":
+        return over._highest(*args)
     if op in SELECTIONS:
         return over.select(args[0], np.stack(args[1:], 1))
     if op != "pow" and FUNCTIONS[op].pieces:

@@ -16,6 +16,7 @@ from clbf.compiler.symbolic.environment import working_precision
 from clbf.compiler.symbolic.expr import ONE, ZERO, Expr, combination, inner, linear_form
 from clbf.compiler.symbolic.float_evaluation import Floats
 from clbf.compiler.symbolic.work_limit import spend
+from clbf.hints import lyapunov
 
 Matrix: TypeAlias = tuple[tuple[Fraction, ...], ...]
 Constants: TypeAlias = Sequence[Sequence[Expr]]
@@ -34,7 +35,7 @@ class NoRiccatiSolution(ArithmeticError):
 def riccati(a: Constants, b: Constants, q: Constants, r: Constants) -> Matrix:
     """The stabilizing P of AᵀP + PA - PBR⁻¹BᵀP + Q = 0, to 12 significant digits.
 
-    SciPy's solution is refined by Newton steps on a high-precision residual, so that the digits
+    A solution in floats is refined by Newton steps on a high-precision residual, so that the digits
     are those of the true solution and do not depend on the machine. No precision settles a tie or
     a 0 on the diagonal, so such a column is worked out exactly.
     """
@@ -94,12 +95,15 @@ def _eliminate(
 
 
 def _start(a: Constants, b: Constants, q: Constants, r: Constants) -> arb_mat:
-    from scipy import linalg  # Slow to import, and most specs do without.
-
     balls = [_balls(m) for m in (a, b, q, r)]
     floats = [_floats(m) for m in balls]
     if not all(np.isfinite(m).all() for m in floats[:2]):
         raise NoRiccatiSolution("the dynamics have no finite derivative at the equilibrium")
+    with suppress(ValueError):
+        if len(q) <= lyapunov.SMALL and (plain := _by_eigenvectors(*floats)) is not None:
+            return arb_mat(plain.tolist())
+    from scipy import linalg  # Slow to import, and most specs do without.
+
     with suppress(ValueError):
         p = linalg.solve_continuous_are(*floats)
         gain = np.linalg.solve(floats[3], floats[1].T @ p)
@@ -120,6 +124,18 @@ def _start(a: Constants, b: Constants, q: Constants, r: Constants) -> arb_mat:
     except (ValueError, ZeroDivisionError) as failure:
         raise NoRiccatiSolution(_UNSTABLE) from failure
     return x
+
+
+def _by_eigenvectors(a: Floats, b: Floats, q: Floats, r: Floats) -> Floats | None:
+    """P from the stable eigenvectors of the Hamiltonian, if that gives it to many digits."""
+    n, gram = len(a), b @ np.linalg.solve(r, b.T)
+    values, vectors = np.linalg.eig(np.block([[a, -gram], [-q, -a.T]]))
+    stable = vectors[:, np.argsort(values.real)[:n]]
+    p = np.linalg.solve(stable[:n].T, stable[n:].T).real
+    p, loop = (p + p.T) / 2, a - gram @ p
+    step = lyapunov.solve(loop, a.T @ p + p @ a - p @ gram @ p + q)
+    accurate = (np.abs(step) < 1e-11 * np.sqrt(np.outer(p.diagonal(), p.diagonal()))).all()
+    return p if accurate and np.linalg.eigvals(loop).real.max() < 0 else None
 
 
 def _refined(a: arb_mat, gram: arb_mat, q: arb_mat, p: arb_mat) -> tuple[arb_mat, arb]:
@@ -153,12 +169,8 @@ def _refined(a: arb_mat, gram: arb_mat, q: arb_mat, p: arb_mat) -> tuple[arb_mat
 
 def _solve_lyapunov(loop: arb_mat, right: arb_mat) -> arb_mat:
     """About the X of LᵀX + XL = -right, whatever the units of the states and the size of X."""
-    from scipy import linalg
-
     unit = _size(right).mid() + arb(2) ** -9999
-    balanced, (units, _) = linalg.matrix_balance(_floats(loop), permute=False, separate=True)
-    scales = np.outer(units, units)
-    x = linalg.solve_continuous_lyapunov(balanced.T, -_floats(right / unit) * scales) / scales
+    x = lyapunov.solve(_floats(loop), -_floats(right / unit))
     return arb_mat(((x + x.T) / 2).tolist()) * unit.mid()
 
 

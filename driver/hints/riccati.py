@@ -1,27 +1,24 @@
 """Proposes bounds on the solution of a Riccati equation, and its entries where they are simple."""
 
 import math
-import warnings
 from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
 from flint import arb, arb_mat, ctx
 
+from clbf.hints import lyapunov
+
 _Map = Callable[[arb_mat], arb_mat]
 
 
 def bracket(p: arb_mat, closed_loop: _Map, residual: _Map) -> tuple[arb_mat, arb_mat]:
     """A centre and a spread, by Newton's method from p at the precision in force."""
-    from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 
     def corrected(x: arb_mat, at: arb_mat, error: arb_mat) -> arb_mat:
         unit = _size(error).mid() + arb(2) ** -9999
         loop, right = (np.array(m.tolist(), dtype=float) for m in (closed_loop(at), error / unit))
-        loop, (d, _) = matrix_balance(loop, permute=False, separate=True)
-        with warnings.catch_warnings(action="ignore"):
-            step = solve_continuous_lyapunov(loop.T, right * np.outer(d, d)) / np.outer(d, d)
-        x = x - arb_mat(step.tolist()) * unit
+        x = x - arb_mat(lyapunov.solve(loop, right).tolist()) * unit
         return ((x + x.transpose()) / 2).mid()
 
     identity = x = arb_mat(np.eye(p.nrows()).tolist())

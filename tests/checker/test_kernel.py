@@ -94,7 +94,7 @@ def test_more_variables(both):
 
 def test_llvm_starts_only_after_enough_work_and_need_not_be_there(monkeypatch):
     monkeypatch.delenv("CLBF_KERNEL", raising=False)
-    monkeypatch.setattr(kernel, "_work", 0)
+    monkeypatch.setattr("clbf.hints.compiling._work", 0)
     assert not kernel.wanted(1, 1000)
     assert kernel.wanted(100, 10**6)
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)

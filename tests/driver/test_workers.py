@@ -42,7 +42,8 @@ def assert_same_proof(outcome, expected):
 
 
 def test_a_held_input_gets_the_same_proof_from_two_jobs(monkeypatch):
-    monkeypatch.setattr("clbf.backends.native.sampled.search._ALONE", 100)
+    monkeypatch.setattr("clbf.backends.native.sampled.search._ALONE", 20)
+    monkeypatch.setattr("clbf.backends.native.sampled.search._FEW", 16)
     (goal,) = obligation(
         clbf.load(ROOT / "tests/cases/loop/toy_sampled.clbf")._model, "sampled"
     ).goals
