@@ -31,6 +31,8 @@ _TURNS = 5
 _FOR_EVER = 1e15
 _CROSSINGS = 10
 """Without V, a run lasts as long as it takes to cross C this often at a typical speed."""
+_CREEPING = 1e4
+"""A run of many steps ends after so many crossings of C, if W is below 1 in so many."""
 _MAX_SAMPLES = 5000
 """Of a held input, unless the duration is given."""
 _ROWS_A_PERIOD = 4
@@ -201,9 +203,16 @@ class _Loop:
             return "escaped"
         if t >= self._end or (self._stop and self._stop(len(self._times), t, plant.wrap(x))):
             return self._arrival() or "elapsed"
+        if self._open_ended and self._creeps():
+            return self._arrival() or "elapsed"
         if self._open_ended:
             return self._arrival() or ("stalled" if self._has_levelled_off() else None)
         return None
+
+    def _creeps(self) -> bool:
+        """Close to a degenerate equilibrium W falls like a power of t, and the loop is stiff."""
+        is_long = len(self._times) > _STRETCH and self._times[-1] > _CREEPING * self._scale
+        return is_long and bool(self._feedback.value(self._states[-1]) < 1 / _CREEPING)
 
     def _has_levelled_off(self) -> bool:
         """Whether W has failed to fall while the time of the run doubled."""

@@ -57,7 +57,9 @@ class Identities:
     @property
     def reason(self) -> str:
         """A remark for the report, if there is anything to say."""
-        return f"; for sums of squares, {self._of(0).reason}" if self._spent else ""
+        if not self._attempts:
+            return ""
+        return f"; for sums of squares, {self._of(0).reason(self._request.remaining <= 0)}"
 
     def _of(self, halvings: int) -> "Attempts":
         from clbf.backends.sos.attempts import Attempts

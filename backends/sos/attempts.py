@@ -148,11 +148,12 @@ class Attempts:
         """In nominal seconds. None if nothing is left to try."""
         return self._waiting[0].seconds if self._waiting else None
 
-    @property
-    def reason(self) -> str:
+    def reason(self, is_late: bool) -> str:
         """Why the attempts so far have given no proof."""
         tried = f"no identity was found up to degree {self._degree}" if self._degree else ""
-        left = "time ran out" if self._waiting else self._obstacle
+        left = self._obstacle
+        if self._waiting:
+            left = "time ran out" if is_late else "the next program is too costly"
         return ", and ".join(filter(None, [tried, left])) or "it has no useful polynomial form"
 
     def try_next(self, deadline: float) -> IdentityProof | None:

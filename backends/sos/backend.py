@@ -29,4 +29,4 @@ class SumsOfSquares:
         while attempts.next_cost is not None and request.remaining > 0:
             if proof := attempts.try_next(request.deadline):
                 return Outcome(Verdict.VERIFIED, self.name, proof)
-        return Outcome(Verdict.UNKNOWN, self.name, reason=attempts.reason)
+        return Outcome(Verdict.UNKNOWN, self.name, reason=attempts.reason(True))

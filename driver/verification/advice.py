@@ -173,6 +173,8 @@ def after_unknown(part: Part, settings: Settings) -> tuple[str, ...]:
     from clbf.compiler.pipeline import is_algebraic  # Not for specs that are decided.
 
     goal, is_late = part.goal, "time ran out" in part.outcome.reason
+    if settings.backend == "sos":
+        return ("the default backend, `native`, adds boxes, and looks for a counterexample",)
     if settings.backend not in ("native", "auto") or settings.solver_command:
         return ("the default backend, `native`, takes every feature and gives a certificate",)
     if settings.encoding:
