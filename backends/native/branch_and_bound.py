@@ -147,6 +147,11 @@ class BranchAndBound:
                 break
         return Subtree(forest, stack, tried)
 
+    @property
+    def seconds_per_box(self) -> float:
+        """On a nominal machine."""
+        return 1e-6 + 2e-9 * self._tape.floats_per_box
+
     @np.errstate(all="ignore")
     def estimate(self, boxes: Boxes, limit: float) -> float:
         """About how many boxes a proof takes, by following a random few down (Knuth, 1975)."""

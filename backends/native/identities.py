@@ -17,8 +17,10 @@ if TYPE_CHECKING:
 _NAME = "sos"
 _MANY = 13
 """From so many states on, the first program comes before the first box."""
-_PIECE, _SHARE = 0.25, 0.4
-"""The nominal seconds of a piece of the search, and the share of them that identities get."""
+_PATIENCE, _NEAR = 0.5, 3.0
+"""The seconds of boxes after which the rest is estimated, and an estimate that is no concern."""
+_SHARE, _SHARE_AMONG_MANY = 0.1, 4.0
+"""What identities get for each second of a long search."""
 _BLOCKED, _LAST = 1.0, 20.0
 """What they get once boxes can give no proof, and once boxes have given up."""
 _HALVINGS = (1, 3, 6)
@@ -34,22 +36,29 @@ class Identities:
         self._goal, self._request, self._boxes, self._thorough = goal, request, boxes, thorough
         self._attempts: dict[int, Attempts] = {}
         """By the halvings of the neighbourhood. Those for the whole goal have none."""
-        self._pieces, self._spent = 0, 0.0
+        self._spent = self._allowance = 0.0
+        self._next_review = _PATIENCE
         self._closed = False
 
     def before_boxes(self) -> Outcome | None:
-        if len(self._goal.domain) < _MANY or self._goal.negated:
+        n = len(self._goal.domain)
+        if n < _MANY or self._goal.negated:
             return None
-        return self._spend(min(self._of(0).next_cost or 0, 3 * _LAST), False)
+        return self._spend(min(self._of(0).next_cost or 0, n / 5), False)
 
-    def after_piece(self, blocked: bool) -> Outcome | None:
-        """With few states a proof by boxes is usually near, and with many it seldom is."""
-        self._pieces += 1
-        n = min(len(self._goal.domain), _MANY)
-        if not blocked and self._pieces < (4 if n < 9 else 2):
+    def after_piece(
+        self, blocked: bool, spent: float, left: Callable[[float], float]
+    ) -> Outcome | None:
+        """The boxes have had `spent` seconds. `left` estimates those to come, up to a limit."""
+        if blocked:
+            return self._spend(self._allowance + _BLOCKED + _SHARE * spent, True)
+        if spent >= self._next_review and self._allowance < _LAST:
+            self._next_review, ahead = 2 * spent, left(4 * _LAST)
+            self._allowance = max(self._allowance, min(ahead / 4, _LAST) * (ahead > _NEAR))
+        if not self._allowance and spent < _NEAR:
             return None
-        start = _BLOCKED if blocked else 0
-        return self._spend(max(start, 0.01 * 2**n) + _SHARE * _PIECE * self._pieces, blocked)
+        share = _SHARE if len(self._goal.domain) < _MANY else _SHARE_AMONG_MANY
+        return self._spend(self._allowance + share * spent, False)
 
     def at_last(self) -> Outcome | None:
         return self._spend(self._spent + (_LAST if self._thorough else _BLOCKED), True)

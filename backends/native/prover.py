@@ -15,6 +15,7 @@ from clbf.backends.evidence import Counterexample, Grid, TreeProof
 from clbf.backends.executors import Shared
 from clbf.backends.native.arithmetic import kernel
 from clbf.backends.native.branch_and_bound import BranchAndBound, Subtree
+from clbf.backends.native.heuristics import many_states
 from clbf.backends.native.heuristics.coordinates import Frames
 from clbf.backends.native.heuristics.exact_inputs import exact_proofs
 from clbf.backends.native.identities import Identities
@@ -30,6 +31,7 @@ from clbf.compiler.symbolic.printing import assignments
 from clbf.version import __version__
 
 _NAME = "native"
+_MANY_STATES = 8
 _LAST_CHANCE = 24
 """The pieces that may still look for a counterexample once no proof can come of the search."""
 _PIECE = 1020
@@ -154,10 +156,11 @@ class _Run:
             return _unknown(self._obstacle)
         if left := self._open():
             cause = "time ran out" if self._request.remaining <= 0 else "the limit was reached"
+            remark = self._helper.reason if self._helper else ""
             worst, percent = left[-1][-1:], math.floor(self._done() * 1000) / 10
             return _unknown(
-                f"{cause} after {self._tried:,} boxes, with {percent}% of the region proved; "
-                f"the search is at {self._place(self._centre(worst))}"
+                f"{cause} after {self._tried:,} boxes, with {percent}% of the region proved"
+                f"{remark}; the search is at {self._place(self._centre(worst))}"
             )
         return Outcome(Verdict.VERIFIED, _NAME, self._forest.proof(self._blank()))
 
@@ -196,7 +199,7 @@ class _Run:
             pieces += 1
             if is_open and pieces == _PATIENCE and not (self._obstacle or any(self._search.grid)):
                 self._try_other_frames()
-            if is_open and self._helper and (end := self._helper.after_piece(bool(self._obstacle))):
+            if is_open and (end := self._ask_others(pieces)):
                 return end
             # Pieces come back in order, so each worker needs a few to go on with meanwhile.
             while self._waiting and len(self._running) < 4 * request.executor.workers - 3:
@@ -219,6 +222,21 @@ class _Run:
         """Most searches end in it, so it is not worth sending anywhere."""
         given = self._waiting.pop()
         return given, self._search.explore(given, self._request.remaining, first=True)
+
+    def _ask_others(self, pieces: int) -> Counterexample | Outcome | None:
+        """Between two pieces: a climb that suits many states, and sums of squares."""
+        search, cost = self._search, self._search.seconds_per_box
+        if pieces == 1 and len(self._goal.domain) >= _MANY_STATES:
+            x = many_states.suspects(self._goal, search.hunter.landscape)
+            if found := search.hunter.hunt(x, np.full(x.shape[1], 1e-2), 0):
+                return found
+
+        def left(limit: float) -> float:
+            with kernel.compiling():
+                return search.estimate(reduce(add, self._open()), limit / cost) * cost
+
+        helper, blocked = self._helper, bool(self._obstacle)
+        return helper.after_piece(blocked, self._tried * cost, left) if helper else None
 
     def _take(self, piece: Subtree, roots: Ids) -> None:
         numbers = self._forest.graft(piece.forest, roots)
