@@ -1,21 +1,12 @@
 """The obligations that a spec owes, each as goals."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from clbf.checker.arithmetic.expr import (
-    ONE,
-    ZERO,
-    Expr,
-    affine_parts,
-    along,
-    inner,
-    substitute,
-    variable,
-)
-from clbf.checker.arithmetic.piecewise import Atom, as_pieces, cases, simplified
+from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, along, inner, variable
+from clbf.checker.arithmetic.piecewise import Atom, across, as_pieces, cases, is_periodic, mismatch
 from clbf.checker.frontend.elaborate_expressions import Term
 from clbf.checker.frontend.elaborate_statements import Comparison, Factor, System, interval
 
@@ -99,6 +90,7 @@ class _Builder:
         self._system, self._assumed = system, _atoms(system.assumptions)
         self._levels = _atoms(system.barriers + system.lower_barriers)
         self._inside = self._levels + self._assumed
+        self._seams = [(seam.names[0], seam.span) for seam in system.seams]
 
     def _begin(self, name: str, on_c: bool = True) -> None:
         system = self._system
@@ -107,10 +99,10 @@ class _Builder:
         if self._assumed and not system.barriers:  # With one, `contained` needs such a state.
             never = self._plain("defined.assumptions", self._assumed, FALSE)
             self._guards.append(replace(never, negated=True))
-        for i, seam in enumerate(system.seams, 1):
-            given = [atom for atom in self._assumed if atom.expr.names.isdisjoint(seam.names)]
-            for k, term in enumerate(system.joined, 1):
-                if (gap := _gap(term.expr, seam, system.input_names)) is not ZERO:
+        for i, (x, ends) in enumerate(self._seams, 1):
+            given = [atom for atom in self._assumed if x not in atom.expr.names]
+            for k, expr in enumerate(system.joined, 1):
+                if (gap := mismatch(expr, x, ends, system.input_names)) is not ZERO:
                     self._guards.append(self._plain(f"defined.seam{i}.{k}", given, Atom(gap, "<=")))
         levels = system.lower_barriers + system.barriers if on_c else []
         self._define_in_turn("barrier{}" if len(levels) > 1 else "barrier", levels, self._assumed)
@@ -152,9 +144,9 @@ class _Builder:
         """`local` is V and the dynamics, if the equilibrium is left out."""
         system = self._system
         found = [case for row in rows for case in cases(row, local, system.surfaces)]
-        for seam in system.seams:
+        for x, ends in self._seams:
             # The rule `equilibrium` says nothing of the other end's rows, and fails for V = 0.
-            more = [other for row, _ in found for other in _across(row, seam, given)]
+            more = [other for row, _ in found for other in across(row, x, ends, given)]
             found += [(row, [ZERO, *local[1:]]) for row in more]
         rows = [row for row, _ in found]
         punctured = [Puncture(parts[0], parts[1:]) for _, parts in found if local]
@@ -231,7 +223,7 @@ class _Builder:
             limits = [atom.expr for atom in self._assumed]
             limits += [-atom.expr for atom in self._assumed if atom.relation == "=="]
             limits += [face for factor in system.assumed for face in factor.constraints]
-            seams = [seam for seam in system.seams if not _are_periodic(system.joined, seam)]
+            seams = [f for f in system.seams if not is_periodic(system.joined, f.names[0], f.span)]
             hold = Hold(system.period, system.dynamics, len(rates), limits, seams)
             goal = Goal("sampled", system.domain, inside, [FALSE], system.inputs, hold=hold)
             self._goals.append(replace(goal, disturbances=system.disturbances))
@@ -268,31 +260,3 @@ class _Builder:
         if not system.target:  # With one, no α need be the largest.
             larger = scale.scaled(Fraction(1001, 1000)) * v.expr - (ONE - band)
             self._show("scale.tight", region, Atom(larger, "<="), negated=True)
-
-
-def _at_ends(exprs: list[Expr], seam: Factor) -> list[list[Expr]]:
-    return [list(map(simplified, substitute(exprs, {seam.names[0]: end}))) for end in seam.span]
-
-
-def _gap(expr: Expr, seam: Factor, inputs: Sequence[str]) -> Expr:
-    """At most 0 just where the two ends agree, for every input and in every case of a jump."""
-    low, high = _at_ends(list(dict.fromkeys([expr, as_pieces(expr)])), seam)
-    gaps = (affine_parts(simplified(b - a), inputs) for a, b in zip(low, high, strict=True))
-    parts = [part for offset, slopes in gaps for part in (offset, *slopes)]
-    return inner(parts, parts)
-
-
-def _across(row: Atom, seam: Factor, given: Sequence[Atom]) -> Iterator[Atom]:
-    """At each end of a periodic range, the row of the other end applies too, if they differ."""
-    atoms = [*row.when, *(atom for atom in given if seam.names[0] in atom.expr.names)]
-    low, high = _at_ends([row.expr, *(atom.expr for atom in atoms)], seam)
-    for (expr, *values), end in zip((high, low), seam.span, strict=True) if low != high else ():
-        pairs = zip(values, atoms, strict=True)
-        when = (Atom(value, "==" if atom.relation == "==" else "<=") for value, atom in pairs)
-        yield Atom(expr, row.relation, (Atom(variable(seam.names[0]) - end, "=="), *when))
-
-
-def _are_periodic(terms: list[Term], seam: Factor) -> bool:
-    (x,), (lo, hi), exprs = seam.names, seam.span, [term.expr for term in terms]
-    turned = substitute(exprs, {x: variable(x) + hi - lo})
-    return list(map(simplified, exprs)) == list(map(simplified, turned))

@@ -1,4 +1,4 @@
-"""Expressions with kinks and jumps: their cases, and whether those join up."""
+"""Expressions with kinks, jumps and seams: their cases, and whether those join up."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,9 +10,12 @@ from clbf.checker.arithmetic.expr import (
     PI,
     ZERO,
     Expr,
+    affine_parts,
     apply,
     fold,
+    inner,
     rebuilt,
+    substitute,
     subterms,
     variable,
 )
@@ -135,3 +138,29 @@ def simplified(expr: Expr) -> Expr:
         return node if node.names or sign(node) != 0 else ZERO
 
     return fold([expr], rule)[0]
+
+
+def _at_ends(exprs: list[Expr], x: str, ends: Sequence[Expr]) -> list[list[Expr]]:
+    return [list(map(simplified, substitute(exprs, {x: end}))) for end in ends]
+
+
+def mismatch(expr: Expr, x: str, ends: Sequence[Expr], inputs: Sequence[str]) -> Expr:
+    """At most 0 just where the ends of x agree, for every input and in every case of a jump."""
+    low, high = _at_ends(list(dict.fromkeys([expr, as_pieces(expr)])), x, ends)
+    gaps = (affine_parts(simplified(b - a), inputs) for a, b in zip(low, high, strict=True))
+    return inner(parts := [e for offset, slopes in gaps for e in (offset, *slopes)], parts)
+
+
+def across(row: Atom, x: str, ends: Sequence[Expr], given: Sequence[Atom]) -> Iterator[Atom]:
+    """At each end of a periodic x, the row of the other end applies too, if they differ."""
+    atoms = [*row.when, *(atom for atom in given if x in atom.expr.names)]
+    low, high = _at_ends([row.expr, *(atom.expr for atom in atoms)], x, ends)
+    for (expr, *values), end in zip((high, low), ends, strict=True) if low != high else ():
+        pairs = zip(values, atoms, strict=True)
+        when = (Atom(value, "==" if atom.relation == "==" else "<=") for value, atom in pairs)
+        yield Atom(expr, row.relation, (Atom(variable(x) - end, "=="), *when))
+
+
+def is_periodic(exprs: list[Expr], x: str, ends: Sequence[Expr]) -> bool:
+    turned = substitute(exprs, {x: variable(x) + ends[1] - ends[0]})
+    return list(map(simplified, exprs)) == list(map(simplified, turned))

@@ -104,10 +104,10 @@ class System:
                 self._check_rest_point(statement)
         claims = (claim.children for claim in spec.of_kind("claim"))
         self.claims = {n.text: (self._conditions(p), self._links(rows)) for n, p, rows in claims}
-        self.joined = [*self.flows, *self.safe, *cuts, *self.moving_faces, *self.target]
+        terms = [*self.flows, *self.safe, *cuts, *self.moving_faces, *self.target]
+        terms += [term for term, _ in self.assumptions + self.barriers + self.lower_barriers]
+        self.joined = [term.expr for term in (*terms, *(self.v or ())[:1])]
         """What must join up at a seam."""
-        self.joined += [term for term, _ in self.assumptions + self.barriers + self.lower_barriers]
-        self.joined += self.v[:1] if self.v else ()
         surfaces = (c for _, c in sorted(meaning.surfaces.items()))
         self.surfaces = [c for c in surfaces if c.names and c.names.issubset(self.states)]
 
