@@ -1,7 +1,7 @@
-"""The longest period of each example, or of those that are named, by `clbf.tune`."""
+"""The longest period of each example, by `clbf.tune`."""
 
+import argparse
 import re
-import sys
 import time
 from pathlib import Path
 
@@ -19,19 +19,25 @@ def with_a_clock(path: Path) -> clbf.Problem | None:
     return clbf.loads(f"{text}let clock = 0.01\nperiod clock\n", path.name)
 
 
-def main(names: list[str]) -> None:
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="of examples; all by default")
+    parser.add_argument("--timeout", type=float, default=30, help="CPU seconds for each obligation")
+    parser.add_argument("--between", type=float, nargs=2, help="the periods to search")
+    options = parser.parse_args()
     time.monotonic = time.process_time  # A busy machine then does not bring the time-outs forward.
     print("| Example | Longest period | Limit | Its verdict | Values tried | CPU seconds |")
     print("| --- | --- | --- | --- | --- | --- |")
     for path in sorted(EXAMPLES.glob("*.clbf")):
-        if (path.stem in names or not names) and (problem := with_a_clock(path)):
+        if (path.stem in options.names or not options.names) and (problem := with_a_clock(path)):
             start = time.process_time()
-            found = clbf.tune(problem, maximize="clock")
-            cells = (path.stem, found.value, found.limit, found.limit_verdict, len(found.attempts))
-            print(
-                f"| {' | '.join(map(str, cells))} | {time.process_time() - start:.0f} |", flush=True
+            found = clbf.tune(
+                problem, maximize="clock", between=options.between, timeout=options.timeout
             )
+            cells = (path.stem, found.value, found.limit, found.limit_verdict, len(found.attempts))
+            seconds = time.process_time() - start
+            print(f"| {' | '.join(map(str, cells))} | {seconds:.0f} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()
