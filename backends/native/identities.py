@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 _NAME = "sos"
 _MANY = 13
 """From so many states on, the first program comes before the first box."""
-_PATIENCE, _NEAR = 0.5, 3.0
-"""The seconds of boxes after which the rest is estimated, and an estimate that is no concern."""
+_PIECE, _NEAR = 0.05, 3.0
+"""The seconds that a piece of the search takes besides its boxes, and those that are no concern."""
 _SHARE, _SHARE_AMONG_MANY = 0.1, 4.0
 """What identities get for each second of a long search."""
 _BLOCKED, _LAST = 1.0, 20.0
@@ -37,7 +37,8 @@ class Identities:
         self._attempts: dict[int, Attempts] = {}
         """By the halvings of the neighbourhood. Those for the whole goal have none."""
         self._spent = self._allowance = 0.0
-        self._next_review = _PATIENCE
+        # With few states, the search first gets its chance to change the frame.
+        self._pieces, self._next_review = 0, 2 if len(goal.domain) < _MANY - 2 else 1
         self._closed = False
 
     def before_boxes(self) -> Outcome | None:
@@ -50,10 +51,12 @@ class Identities:
         self, blocked: bool, spent: float, left: Callable[[float], float]
     ) -> Outcome | None:
         """The boxes have had `spent` seconds. `left` estimates those to come, up to a limit."""
+        self._pieces += 1
+        spent += _PIECE * self._pieces
         if blocked:
             return self._spend(self._allowance + _BLOCKED + _SHARE * spent, True)
-        if spent >= self._next_review and self._allowance < _LAST:
-            self._next_review, ahead = 2 * spent, left(4 * _LAST)
+        if self._pieces == self._next_review and self._allowance < _LAST:
+            self._next_review, ahead = 2 * self._pieces, left(4 * _LAST)
             self._allowance = max(self._allowance, min(ahead / 4, _LAST) * (ahead > _NEAR))
         if not self._allowance and spent < _NEAR:
             return None
