@@ -65,6 +65,8 @@ class Solver(ABC):
 
     def _decide(self, goal: Goal, request: Request) -> Outcome:
         assert request.encoding
+        if request.remaining <= 0:  # Compiling a large goal takes seconds.
+            raise NoAnswer("timed out")
         parts = split(goal, self._dialect)
         symbols = [smtlib.symbol(state) for state in goal.states]
         for script in self._scripts(parts[0] if parts else goal, request.encoding):

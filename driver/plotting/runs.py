@@ -21,7 +21,7 @@ MAX_STEPS = 3000
 """Of a run that has no set duration."""
 _MAX_ALONE = 500
 _STIFF = 300
-_LOST = 0.75
+_LOST = 0.55
 """A run this far from the middle of the domain, as a share of its width, has clearly left it."""
 _CROSSINGS, _SLOWEST = 10, 1e5
 _PATIENCE, _PROGRESS = 20, 0.9
@@ -120,7 +120,7 @@ def simulate(
     done = []
     for number, start in enumerate(starts, 1):
         progress(f"run {number} of {len(starts)}")
-        stop = None if duration else _Enough(controller, steers)
+        stop = None if duration else _Enough(controller, horizon)
         options = period, disturbance, seed + number, stop
         done.append(controller._simulate(start, horizon, wish, *options))
     parts = [
@@ -150,26 +150,35 @@ def _horizon(controller: Controller, nominal: Nominal | None, scale: float) -> f
 
 
 class _Enough:
-    """Ends a run that has arrived, gets nowhere, has left the model or has taken `MAX_STEPS`."""
+    """Ends a run that has arrived, gets nowhere, has left the model or has taken `MAX_STEPS`.
 
-    def __init__(self, controller: Controller, steers: bool) -> None:
-        self._controller, design = controller, controller._design
-        self._steers, self._assumptions = steers, assumptions(design.plant, design.states)
+    `horizon` is that of a run with no goal, and None for one that V steers.
+    """
+
+    def __init__(self, controller: Controller, horizon: float | None) -> None:
+        self._controller, self._horizon, design = controller, horizon, controller._design
+        self._plant, self._assumptions = design.plant, assumptions(design.plant, design.states)
         self._near = _ARRIVED / 2 * np.ptp(design.states, axis=0)
-        self._due, self._value = _PATIENCE * controller.time_scale, np.inf
+        self._due = 0.0 if horizon else _PATIENCE * controller.time_scale
+        self._before: Floats | float = np.inf
 
     def __call__(self, steps: int, t: float, x: Floats) -> bool:
-        plant = self._controller._design.plant
+        plant = self._plant
         is_lost = np.abs(x - (plant.lower + plant.upper) / 2) > _LOST * (plant.upper - plant.lower)
         if steps >= MAX_STEPS or is_lost.any() or self._assumptions.fail(x):
             return True
-        if not self._steers:
-            return False
-        if t >= self._due:
-            before, self._value, self._due = self._value, self._controller.value(x), 2 * t
-            if not self._value < _PROGRESS * before:
-                return True
-        return not plant.model.target and bool((np.abs(x - plant.equilibrium) <= self._near).all())
+        if t >= self._due and self._is_stuck(t, x):
+            return True
+        has_goal = not (self._horizon or plant.model.target)
+        return has_goal and bool((np.abs(x - plant.equilibrium) <= self._near).all())
+
+    def _is_stuck(self, t: float, x: Floats) -> bool:
+        before = self._before
+        if self._horizon:
+            self._before, self._due = x, t + self._horizon / _CROSSINGS
+            return bool((np.abs(x - before) <= self._near).all())
+        self._before, self._due = self._controller.value(x), 2 * t
+        return not self._before < _PROGRESS * before
 
 
 @np.errstate(all="ignore")
