@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, along, inner, variable
+from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, along, variable
 from clbf.checker.arithmetic.piecewise import Atom, across, as_pieces, cases, is_periodic, mismatch
 from clbf.checker.frontend.elaborate_expressions import Term
 from clbf.checker.frontend.elaborate_statements import Comparison, Factor, System, interval
@@ -114,8 +114,7 @@ class _Builder:
         domain = point if at_rest else list(system.domain)
         for f in system.disturbances if self._are_disturbed([*given, row]) else ():
             domain += [interval(d, *f.span) for d in f.names]
-            d = list(map(variable, f.names))
-            premises += [Atom(inner(d, d) - f.radius**2, "<=")] if f.radius else []
+            premises += [Atom(ball, "<=") for ball in f.quadric]
         return Goal(name, domain, premises, [row])
 
     def _are_disturbed(self, atoms: Sequence[Atom]) -> bool:

@@ -36,6 +36,12 @@ class Factor:
         return () if self.ends or self.radius else self.constraints
 
     @property
+    def quadric(self) -> list[Expr]:
+        """Of a ball: the form of its constraint that multipliers refer to."""
+        size = total(variable(name) ** 2 for name in self.names)
+        return [size - self.radius**2] if self.radius else []
+
+    @property
     def span(self) -> tuple[Expr, Expr]:
         """Of each variable of an interval or a ball."""
         if self.radius:

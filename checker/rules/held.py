@@ -1,5 +1,7 @@
 """What the rules `tube` and `escape` share: the flow under a held input, and tubes around it."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,7 +22,8 @@ class Held:
 
     def __init__(self, goal: Goal) -> None:
         assert goal.hold
-        self.hold, self.free = goal.hold, free_inputs(goal.inputs)
+        inputs = [replace(f, constraints=(*f.quadric,) or f.constraints) for f in goal.inputs]
+        self.hold, self.free = goal.hold, free_inputs(inputs)
         self.disturbances = [d for factor in goal.disturbances for d in factor.names]
         dynamics = substitute(self.hold.dynamics, self.free.fixed)
         self.field = dict(zip(goal.states, dynamics, strict=True))

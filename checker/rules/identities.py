@@ -42,8 +42,7 @@ def check_identities(system: System, goal: Goal, proof: Identities) -> None:
     demands = [(atom, *affine_parts(atom.expr, inputs)) for atom in (*goal.rows, *limits)]
     spare = [f"spare {i}" for i in range(len(demands) + len(inputs))]
     lifting = Lifting(system.rest, goal, proof, spare)
-    balls = [(list(map(variable, f.names)), f.radius) for f in goal.disturbances if f.radius]
-    given = [*goal.premises, *(Atom(inner(d, d) - radius**2, "<=") for d, radius in balls)]
+    given = [*goal.premises, *(Atom(q, "<=") for f in goal.disturbances for q in f.quadric)]
     given = [atom if i in proof.premises else Atom(-ONE) for i, atom in enumerate(given)]
     known = _assuming(lifting, lifting.ranges, "premise", given)
     for i, (lemma, identity) in enumerate(proof.lemmas):

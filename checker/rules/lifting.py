@@ -53,7 +53,7 @@ class Lifting:
         for i, lo, hi in proof.ranges:
             require(0 <= i < len(sets), RULE, "a range is of no state or disturbance")
             factor, near = sets[names[i]], (proof.radii[i:] or (math.inf,))[0]
-            least, most = factor.ends or (-(factor.radius or ZERO), factor.radius or ZERO)
+            least, most = factor.span
             ends = [self._centre[names[i]] + number(end) for end in (lo, hi)]
             holds = lo <= -near or is_below_zero(ends[0] - least)
             holds &= hi >= near or is_below_zero(most - ends[1])

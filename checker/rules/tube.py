@@ -27,7 +27,7 @@ def check(system: System, goal: Goal, proof: Tubes) -> Iterator[tree.Task]:
     """The goal holds if this ends, and no task returns a failure."""
     held, boxes, n = Held(goal), proof.tree, len(goal.domain)
     given = [p.expr for p in goal.premises]
-    given += [f.constraints[0] for f in goal.disturbances if f.radius]
+    given += [ball for f in goal.disturbances for ball in f.quadric]
     owners = [i for i in range(len(held.levels)) for _ in range(3)] + [-1] * len(held.limits)
     cover.check_shapes(boxes, n, (len(held.free.names), 1 + n), (len(owners), len(given)))
     cover.check_root(system, goal, boxes)

@@ -58,6 +58,21 @@ barrier x + 2*y <= 1
 barrier 2*x + y <= 1
 period 0.02
 """,
+    "round gust": """
+state x, y in [-2, 2]
+input u, v in ball(0.9)
+disturbance d, e in ball(0.7)
+[x, y]' = [u + d, v + e]
+barrier x^2 + y^2 <= 1
+period 0.02
+""",
+    "polytope": """
+state x, y in [-2, 2]
+input u, v, w where 2*u + 2*v + 2*w == 0 and 3*u <= 6 and v <= 2 and w/2 <= 1
+[x, y]' = [x/2 + u, y/2 + v]
+barrier x^2 + y^2 <= 1
+period 0.05
+""",
     "kink": """
 state x, y in [-3, 3]
 input u, v in [-2, 2]

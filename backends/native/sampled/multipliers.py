@@ -5,7 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from clbf.backends.native.arithmetic.intervals import TINY
-from clbf.backends.native.arithmetic.taylor import CENTRE, HI, LINEAR, REMAINDER, TaylorModels
+from clbf.backends.native.arithmetic.taylor import (
+    CENTRE,
+    HI,
+    LINEAR,
+    LINEAR_SIZE,
+    QUADRATIC_SIZE,
+    REMAINDER,
+    TaylorModels,
+)
 from clbf.backends.native.sampled.tubes import Enclosure, Flags, Rise, excess
 from clbf.compiler.symbolic.float_evaluation import Floats
 
@@ -88,14 +96,16 @@ class _Row:
             shift = (self.quadratic[1:] * slopes).sum(0) / norm
             rest = self.quadratic[1:] - shift * slopes
             step = np.sqrt((rest * rest).sum(0) / norm)
-            before = self.excess.copy()
-            for change in (shift, *(sign * step / 2**k for k in range(3) for sign in (1, -1))):
+            # A ball's premise is curved, and least squares says little of its multiplier.
+            curved = premise[QUADRATIC_SIZE] > premise[LINEAR_SIZE]
+            before, sizes = self.excess.copy(), range(5 if curved.any() else 3)
+            for change in (shift, *(sign * step / 2**k for k in sizes for sign in (1, -1))):
                 boxes = np.nonzero(active & (self.excess >= 0) & np.isfinite(change))[0]
                 if len(boxes):
                     trial = self.multipliers[:, boxes]
                     trial[index] = np.maximum(trial[index] + change[boxes], least)
                     self._try(boxes, trial)
-                active &= (self.excess < before) | (least < 0)
+                active &= (self.excess < before) | (least < 0) | curved
 
 
 def attempt(over: TaylorModels, enclosure: Enclosure, period: float) -> Attempt:
