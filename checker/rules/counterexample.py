@@ -69,9 +69,7 @@ def check(goal: Goal, rest: Mapping[str, Expr], witness: Counterexample) -> None
     for cause, condition in conditions.items():
         require(region.meets(condition), _RULE, cause)
     # A sum of exactly 0 breaks a strict row, if one is in it.
-    strict = total(
-        variable(w) for w, row in zip(weights, goal.rows, strict=False) if row.relation == "<"
-    )
+    strict = total(variable(weights[i]) for i, row in enumerate(goal.rows) if row.relation == "<")
     failure = Atom(-least, "<=" if region.meets(Atom(-strict)) else "<")
     require(region.meets(failure), _RULE, "the rows are not shown to fail at its state")
     solved = region.has_root(equalities, len(witness.directions))

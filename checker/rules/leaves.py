@@ -25,6 +25,7 @@ from clbf.checker.certificate import Floats
 from clbf.checker.normal_form import FreeInputs, cleared, collected
 from clbf.checker.obligations import Atom, Goal
 from clbf.checker.rules.exact import follows
+from clbf.hints import halving
 
 _WORKING_FLOATS = 2_000_000
 _MAX_HALVINGS, _SPARE_PIECES = 40, 2000
@@ -38,6 +39,9 @@ class Leaves:
 
     The coordinates of a cell of disturbances are further entries of ξ, which no input depends on.
     """
+
+    _put_in: Sequence[tuple[int, int]] = ()
+    """The multipliers that are variables of the program, after the inputs."""
 
     def __init__(
         self,
@@ -61,9 +65,6 @@ class Leaves:
             self._program = Program(roots, [*z, *cell, *inputs], self._models, True, zero)
         self.batch = min(max(_WORKING_FLOATS // self._program.floats_per_box, 8), 2048)
 
-    def _variables(self, inputs: Floats, multipliers: Floats) -> list[Floats]:
-        return [inputs]
-
     def _judge(
         self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
     ) -> Verdicts:
@@ -82,7 +83,8 @@ class Leaves:
         lo, hi = (np.pad(x, ((0, 0), more), constant_values=end) for x, end in ((lo, -1), (hi, 1)))
         inputs = np.pad(inputs, ((0, 0), (0, 0), more))
         box = np.dstack([(lo + hi) / 2, ((hi - lo) / 2)[:, :, None] * np.eye(n)])
-        forms = np.concatenate([box, *self._variables(inputs, multipliers)], 1)
+        constants = (multipliers[:, i, j, None, None] * np.eye(1, 1 + n) for i, j in self._put_in)
+        forms = np.concatenate([box, inputs, *constants], 1)
         # Each piece is ξ = middle + radius·ξ', in exact floats.
         stack = [(0, np.arange(count), np.zeros((count, n)), np.ones((count, n)))]
         spare = 16 * count + _SPARE_PIECES
@@ -94,10 +96,10 @@ class Leaves:
             failed = np.flatnonzero(~np.all(list(verdicts.values()), 0))
             spare -= 2 * len(failed)
             if len(failed) and (depth == _MAX_HALVINGS or spare < 0):
-                return int(leaf[failed[0]]), next(
-                    r for r, met in verdicts.items() if not met[failed[0]]
-                )
-            cut = np.eye(n)[_steepest(models[..., failed], radius[failed])] * radius[failed] / 2
+                rule = next(rule for rule, met in verdicts.items() if not met[failed[0]])
+                return int(leaf[failed[0]]), rule
+            axes = halving.steepest(models[LINEAR : LINEAR + n, :, failed], radius[failed])
+            cut = np.eye(n)[axes] * radius[failed] / 2
             for side in (-1, 1) if len(failed) else ():
                 stack.append(
                     (depth + 1, leaf[failed], middle[failed] + side * cut, radius[failed] - cut)
@@ -118,14 +120,6 @@ class Leaves:
         # This covers the rounding of the box's own centre and radius, too.
         error = above(np.abs(forms).sum(2) * ((n + 4) * EPS), n)
         return self._models.affine(np.dstack([centre, slopes * radius[:, None]]).T, error.T)
-
-
-def _steepest(models: Floats, radius: Floats) -> NDArray[np.intp]:
-    """The axis along which the models change most, unless another is far longer."""
-    slopes = np.abs(models[LINEAR : LINEAR + radius.shape[1]])
-    shares = np.nan_to_num(slopes / slopes.sum(0)).mean(1).T
-    axes: NDArray[np.intp] = (shares * radius + radius / radius.shape[1]).argmax(1)
-    return axes
 
 
 class Excluded(Leaves):
@@ -182,10 +176,6 @@ class Witnessed(Leaves):
         roots += [*(c.expr for c in conditions), *faces]
         names = [*free.names, *(f"multiplier {i} {j}" for i, j in self._put_in)]
         super().__init__(goal, rest, frame, roots, names, cell)
-
-    def _variables(self, inputs: Floats, multipliers: Floats) -> list[Floats]:
-        constant = np.eye(1, inputs.shape[2])
-        return [inputs, *(multipliers[:, i, j, None, None] * constant for i, j in self._put_in)]
 
     def _judge(
         self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats

@@ -49,8 +49,8 @@ def judge_leaves(
     """For the kinds that have a judge. Returns the radii of a box around the equilibrium's."""
     nodes, radii = tree.nodes, np.zeros(len(goal.domain))
     ranks = np.cumsum(nodes == WITNESSED) - 1
-    origin = np.array([float(x) for x in enclose([system.rest[x] for x in goal.states])])
-    place = partial(_place, goal.name, goal.states, origin, tree.frame)
+    frame = np.c_[[float(x) for x in enclose([system.rest[x] for x in goal.states])], tree.frame]
+    place = f"{goal.name}, node {{}} (around {', '.join(x + ' = {:.6g}' for x in goal.states)})"
     for ids, lo, hi in cover.leaves(tree):
         radii = np.maximum(radii, np.maximum(-lo, hi)[nodes[ids] == EQUILIBRIUM].max(0, initial=0))
         for kind, judge in judges.items():
@@ -59,7 +59,7 @@ def judge_leaves(
                 witness = np.zeros((len(part), 0, 1 + len(radii))), np.zeros((len(part), 0, 0))
                 if kind == WITNESSED:
                     witness = tree.inputs[ranks[ids[part]]], tree.multipliers[ranks[ids[part]]]
-                yield partial(_judge, judge, place, ids[part], lo[part], hi[part], *witness)
+                yield partial(_judge, judge, place, frame, ids[part], lo[part], hi[part], *witness)
     return radii
 
 
@@ -72,18 +72,12 @@ def _check_signs(goal: Goal, rows: list[Atom], tree: Tree) -> None:
             raise Invalid("witness", cause, f"{goal.name}, node {leaf}")
 
 
+@np.errstate(all="ignore")
 def _judge(
-    judge: Leaves, place: Callable[[int, Floats], str], ids: NDArray[np.intp], *leaves: Floats
+    judge: Leaves, place: str, frame: Floats, ids: NDArray[np.intp], *leaves: Floats
 ) -> Invalid | None:
     if (failure := judge.first_failure(*leaves)) is None:
         return None
     i, rule = failure
-    return Invalid(rule, _CAUSES[rule], place(ids[i], leaves[0][i] / 2 + leaves[1][i] / 2))
-
-
-@np.errstate(all="ignore")
-def _place(
-    goal: str, states: list[str], origin: Floats, frame: Floats, node: int, z: Floats
-) -> str:
-    state = zip(states, origin + frame @ z, strict=True)
-    return f"{goal}, node {node} (around {', '.join(f'{x} = {v:.6g}' for x, v in state)})"
+    state = frame @ np.r_[1, leaves[0][i] / 2 + leaves[1][i] / 2]
+    return Invalid(rule, _CAUSES[rule], place.format(ids[i], *state))

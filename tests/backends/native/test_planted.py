@@ -88,3 +88,66 @@ def test_a_lyapunov_function_that_dips_to_zero(seed):
 
     assert verdict(spec(0), "positive") == "verified"
     assert verdict(spec(1), "positive") != "verified"
+
+
+def plane(draw):
+    """A point of the unit circle, and a spike there."""
+    angle = f"{draw.uniform(0.2, 1.3):.5f}"
+    point = [f"{f}({angle})" for f in ("cos", "sin")]
+    return point, spike("xy", point, f"1e-{draw.randint(1, 6)}")
+
+
+def corner(draw, height):
+    (x, y), bump = plane(draw)
+    walls = f"barrier x^3 <= {x}^3\nbarrier exp(y) <= exp({y})"
+    if draw.random() < 0.5:
+        walls = f"barrier max(x^3 - {x}^3, exp(y) - exp({y})) <= 0"
+    pull = f"sin({expression(draw, NAMES[:2], 2)})/4"
+    flow = f"x' = u + {pull} + {height}*{bump} - 0.5\ny' = -u - {pull} - 0.5"
+    return f"state x, y in [0.1, 2] assumed\ninput u in [-2, 2]\n{flow}\n{walls}"
+
+
+def surface(draw, height):
+    (x, y), bump = plane(draw)
+    rate = f"({height}*{bump}*(1 - sign(x*{y} - y*{x})^2) - 1)"
+    return f"state x, y in [-2, 2]\nx' = x*{rate}\ny' = y*{rate}\nbarrier x^2 + y^2 <= 1"
+
+
+def seam(draw, height):
+    bump = spike("y", [f"{draw.uniform(-0.9, 0.9):.6f}"], f"1e-{draw.randint(1, 6)}")
+    states = "state x in [-1, 2] assumed\nstate y in [-1, 1] assumed\nstate a in [-pi, pi] periodic"
+    flow = f"x' = {height}*{bump} - 1\ny' = 0\na' = u"
+    return f"{states}\ninput u in [-1, 1]\n{flow}\nbarrier x - a^2 <= -9"
+
+
+def gust(draw, height):
+    kind, names = draw.choice([("d in [-1, 1]", "d"), ("d, e in ball(1)", "de")])
+    point = [f"{draw.uniform(-0.7, 0.7):.5f}" for _ in names]
+    flow = f"x' = x*({height}*{spike(names, point, f'1e-{draw.randint(1, 3)}')} + u/2 - 0.5)"
+    return f"state x in [-2, 2]\ninput u in [-1, 1]\ndisturbance {kind}\n{flow}\nbarrier x^2 <= 1"
+
+
+def moving_face(draw, height):
+    _, bump = plane(draw)
+    inputs = f"input u where {height}*{bump} - 1 <= u <= 2 + x"
+    return f"state x, y in [-2, 2]\n{inputs}\nx' = x*u\ny' = y*u\nbarrier x^2 + y^2 <= 1"
+
+
+def softmax(draw, height):
+    """The boundary passes through (1, 1) - log(2)/τ, where the two terms are equal."""
+    tau = draw.choice([2, 20, 500])
+    bump = spike("xy", [f"1 - log(2)/{tau}"] * 2, f"1e-{draw.randint(1, 6)}")
+    flow = f"x' = u + {height}*{bump} - 0.5\ny' = -u - 0.5"
+    walls = f"safe x <= 1 and y <= 1\nbarrier softmax({tau})"
+    return f"state x, y in [-2, 2] assumed\ninput u in [-1, 1]\n{flow}\n{walls}"
+
+
+@pytest.mark.parametrize("kind", [corner, surface, seam, gust, moving_face, softmax])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_violation_at_one_point_of_a_construct(kind, seed):
+    def outcome(height):
+        goals = obligation(model_of(kind(Random(seed), height)), "cbf").goals
+        return {Native(max_boxes=15_000).decide(goal, Request()).verdict for goal in goals}
+
+    assert outcome(0) == {"verified"}
+    assert outcome(1 + 1e-6 * seed) != {"verified"}
