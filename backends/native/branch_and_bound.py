@@ -252,10 +252,9 @@ class BranchAndBound:
             if blamed[rows].any():
                 shares = (slopes[rows, len(z) : -1] * blamed[rows, None]).sum((0, 2))
                 widths = np.array([float(b - a) for a, b in cell])
-                axis = int((np.nan_to_num(shares / shares.max()) * widths + widths / 4).argmax())
-                grid[axis] |= (
-                    {sum(cell[axis]) / Fraction(2)} if widths[axis] > _NARROWEST_CELL else set()
-                )
+                worth = (np.nan_to_num(shares / shares.max()) + 0.25) * widths
+                for axis in np.flatnonzero((worth > worth.max() / 2) & (widths > _NARROWEST_CELL)):
+                    grid[axis].add(sum(cell[axis]) / Fraction(2))
         finer = tuple(tuple(sorted(cuts)) for cuts in grid)
         return finer if finer != self.grid and len(cells(finer)) <= _MAX_CELLS else ()
 

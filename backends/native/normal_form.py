@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise, product
 
 import numpy as np
@@ -76,15 +76,9 @@ class NormalForm:
         if not self.curved:
             return self
         count = len(self.goal.rows)
-        balls = [
-            total(var(d) ** 2 for d in f.names) - 1 for f in self.curved if isinstance(f, Ball)
-        ]
         rows: list[tuple[tuple[Expr, ...], tuple[Atom, ...]]] = []
         for cell in cells(grid):
-            ends = zip(self.disturbances, cell, strict=True)
-            within = {d: (var(d) * (b - a) + (a + b)) / 2 for d, (a, b) in ends}
-            inside = tuple(Atom(ball, "<=") for ball in substitute(balls, within))
-            parts = [tuple(substitute(row, within)) for row in self.rows]
+            parts, inside = _on_cell(self.rows, self.curved, cell)
             rows += [(parts[i], self.when[i] + inside) for i in self.row_of[:count]]
         rows += [(self.rows[i], ()) for i in self.row_of[count:]]
         return self.with_rows(rows)
@@ -93,6 +87,19 @@ class NormalForm:
         places = {row: i for i, row in enumerate(dict.fromkeys(rows))}
         parts, when = zip(*places, strict=True)
         return replace(self, rows=parts, when=when, row_of=tuple(places[row] for row in rows))
+
+
+@lru_cache(maxsize=512)
+def _on_cell(
+    rows: tuple[tuple[Expr, ...], ...],
+    curved: tuple[Factor, ...],
+    cell: tuple[tuple[Fraction, Fraction], ...],
+) -> tuple[list[tuple[Expr, ...]], tuple[Atom, ...]]:
+    """The rows, and that the disturbances lie in their balls. A finer grid keeps most cells."""
+    names = (name for factor in curved for name in factor.names)
+    within = {d: (var(d) * (b - a) + (a + b)) / 2 for d, (a, b) in zip(names, cell, strict=True)}
+    balls = (total(within[d] ** 2 for d in f.names) - 1 for f in curved if isinstance(f, Ball))
+    return [tuple(substitute(row, within)) for row in rows], tuple(Atom(c, "<=") for c in balls)
 
 
 def cells(grid: Grid) -> list[tuple[tuple[Fraction, Fraction], ...]]:

@@ -37,6 +37,8 @@ _LAST_CHANCE = 24
 _PIECE = 1020
 """The most boxes that a piece starts from."""
 _AXES = 6
+_BOXES_A_CELL = 50
+"""Setting up a cell of disturbances takes about as long as so many boxes."""
 _PATIENCE, _WORTH_A_TRIAL, _BETTER = 2, 50_000, 3
 """After so many pieces, with so many boxes to gain, frames are compared. One must win clearly."""
 
@@ -269,6 +271,7 @@ class _Run:
         rows += range(len(old) * count, len(self._search.normal.row_of))
         self._forest.witnessed = [(i, u, mu[:, rows]) for i, u, mu in self._forest.witnessed]
         self._recall()
+        self._tried += _BOXES_A_CELL * len(cells(grid))
         self._search = BranchAndBound(self._normal, self._frame, grid)
         self._shared = Shared(self._search)
 

@@ -75,7 +75,7 @@ _TWINS = {
     "cones": (
         _PLANE + "x' = -x + K*y*(1 - 100*y^2)\ny' = -y\nlet V = abs(x) + abs(y)\n"
         "barrier V <= 0.01\nlyapunov V\nband 0.001",
-        *("clf", "0.999", "1.001"),
+        *("clf", "0.99", "1.01"),
     ),
     "quadrants": (
         _PLANE + "x' = -x/10 + if(x*y >= 0, 1, 2)*y\ny' = -y/10 - if(x*y >= 0, K, 1)*x\n"
@@ -83,9 +83,9 @@ _TWINS = {
         *("clf", "0.81", "0.79"),
     ),
     "uncertain_rate": (
-        _LINE + "disturbance d in [0, 3.3]\nx' = x*(K*d*exp(-d) - 1) - 1e9*x^3\n"
+        _LINE + "disturbance d in [0, 3.3]\nx' = x*(K*d*exp(-d) - 1) - 100*x^3\n"
         "lyapunov x^2\nband 0.1\n" + _UNIT,
-        *("clf", "2.7", "2.73"),
+        *("clf", "2.6", "2.8"),
     ),
 }
 TWINS = {

@@ -123,7 +123,7 @@ def seam(draw, height):
 def gust(draw, height):
     kind, names = draw.choice([("d in [-1, 1]", "d"), ("d, e in ball(1)", "de")])
     point = [f"{draw.uniform(-0.7, 0.7):.5f}" for _ in names]
-    flow = f"x' = x*({height}*{spike(names, point, f'1e-{draw.randint(1, 3)}')} + u/2 - 0.5)"
+    flow = f"x' = x*({height}*{spike(names, point, f'1e-{draw.randint(1, 3) // len(names)}')} + u/2 - 0.5)"
     return f"state x in [-2, 2]\ninput u in [-1, 1]\ndisturbance {kind}\n{flow}\nbarrier x^2 <= 1"
 
 
