@@ -1,12 +1,12 @@
-"""Certificates of format version 1, as first written. They must replay for good: renew none."""
+"""Certificates of each format, as first written. They must replay for good: renew none."""
 
 import pytest
 from spec_texts import ROOT
 
 import clbf
-from clbf.certificates.read import read
+from clbf.certificates.read import KINDS, read
 from clbf.certificates.write import encode
-from clbf.checker.certificate import EQUILIBRIUM, Counterexample, Exact, Solver, Tree
+from clbf.checker.certificate import EQUILIBRIUM, Counterexample, Exact, Tree
 
 STORED = ROOT / "tests/checker/stored"
 CASES = {
@@ -19,6 +19,13 @@ CASES = {
     "lqr_noise": ("lqr_noise", {}, "proved", ""),
     "lqr_ties": ("lqr_ties", {}, "proved", ""),
     "solver": ("solver", {}, "conditional", "fails"),
+    "gusts": ("gusts", {}, "refuted", "blind"),
+    "cones": ("cones", {}, "proved", ""),
+    "corner": ("corner", {}, "refuted", "cbf"),
+    "sharp": ("sharp", {}, "proved", ""),
+    "held": ("held", {}, "proved", ""),
+    "held_too_long": ("held", {"T": "3"}, "refuted", "sampled"),
+    "squares": ("squares", {}, "proved", ""),
 }
 
 
@@ -40,7 +47,9 @@ def test_the_writer_keeps_to_the_version_and_the_header_of_each(name):
 def test_they_hold_every_kind_of_evidence():
     assert {path.stem for path in STORED.glob("*.cert")} == set(CASES)
     evidence = [e for path in STORED.glob("*.cert") for e in read(path).goals.values()]
-    assert set(map(type, evidence)) == {Exact, Tree, Counterexample, Solver}
+    assert set(map(type, evidence)) == {kind.evidence for kind in KINDS.values()}
     assert any(EQUILIBRIUM in e.nodes and e.gain.any() for e in evidence if isinstance(e, Tree))
-    for field in ("directions", "face_multipliers", "unbounded"):
+    for field in ("directions", "face_multipliers", "unbounded", "disturbances"):
         assert any(getattr(e, field) for e in evidence if isinstance(e, Counterexample))
+    assert any(e.grid for e in evidence if isinstance(e, Tree))
+    assert any(e.inputs for e in evidence if isinstance(e, Exact))

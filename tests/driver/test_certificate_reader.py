@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import random
 import zlib
 
@@ -17,6 +18,7 @@ from clbf.grammar.parser import parse_file
 STORED = ROOT / "tests/checker/stored"
 GOOD = (STORED / "claims.cert").read_bytes()
 FIRST, HEADER, BODY = GOOD.split(b"\n", 2)
+ROUNDS = int(os.environ.get("CLBF_FUZZ_ROUNDS", "60"))
 JUNK = [None, True, -1, 0, 1, 2**70, 1e308, "", "x", "1/0", "1e999999999", "-7", "lo", "tree"]
 JUNK += ["9" * 3999, "verified", "refuted", "exact", [], [[]], [0], [0, 2**62], [0, 0, 10**30], {}]
 
@@ -98,9 +100,24 @@ def slots(value):
             yield from slots(value[key])
 
 
+def nudged(rng, value):
+    if isinstance(value, list):
+        return rng.choice([value[1:], value[::-1], value + value[:1], value * 40, [value]])
+    if isinstance(value, int):
+        return not value if isinstance(value, bool) else value + rng.choice([-1, 1, 64, -(10**6)])
+    return rng.choice(
+        ["0", "1", "-1", "1/3", "1" + "0" * 400, "1/1" + "0" * 400, "hi", "equilibrium"]
+    )
+
+
 def fuzzed(rng, good):
     _, header, body = good.split(b"\n", 2)
-    kind = rng.randrange(4)
+    kind = rng.randrange(-2, 4 if zlib.decompress(body) else 2)
+    if kind < 0:  # A value of the right type, which only a rule can object to.
+        fields = json.loads(header)
+        owner, key = rng.choice(list(slots(fields["goals"])))
+        owner[key] = nudged(rng, owner[key])
+        return file(fields, body)
     if kind < 2:
         fields = json.loads(header)
         owner, key = rng.choice(list(slots(fields)))
@@ -115,12 +132,12 @@ def fuzzed(rng, good):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", ["claims", "pair"])
+@pytest.mark.parametrize("name", ["claims", "pair", "gusts", "cones", "corner", "held", "squares"])
 def test_damage_gives_a_refusal_or_a_finding_that_is_still_true(name):
     rng, spec = random.Random(name), parse_file(STORED / f"{name}.clbf")
     good, seen = (STORED / f"{name}.cert").read_bytes(), set()
     truth = decode(io.BytesIO(good), "c").obligations
-    for _ in range(120):
+    for _ in range(ROUNDS):
         try:
             check = check_spec(spec, decode(io.BytesIO(fuzzed(rng, good)), "c"), InProcess())
         except clbf.CertificateError:
