@@ -123,7 +123,8 @@ def seam(draw, height):
 def gust(draw, height):
     kind, names = draw.choice([("d in [-1, 1]", "d"), ("d, e in ball(1)", "de")])
     point = [f"{draw.uniform(-0.7, 0.7):.5f}" for _ in names]
-    flow = f"x' = x*({height}*{spike(names, point, f'1e-{draw.randint(1, 3) // len(names)}')} + u/2 - 0.5)"
+    bump = spike(names, point, f"1e-{draw.randint(1, 3) // len(names)}")
+    flow = f"x' = x*({height}*{bump} + u/2 - 0.5)"
     return f"state x in [-2, 2]\ninput u in [-1, 1]\ndisturbance {kind}\n{flow}\nbarrier x^2 <= 1"
 
 
@@ -150,4 +151,4 @@ def test_a_violation_at_one_point_of_a_construct(kind, seed):
         return {Native(max_boxes=15_000).decide(goal, Request()).verdict for goal in goals}
 
     assert outcome(0) == {"verified"}
-    assert outcome(1 + 1e-6 * seed) != {"verified"}
+    assert outcome(1 + 1e-2 ** (1 + seed)) != {"verified"}

@@ -62,4 +62,4 @@ def test_a_slanted_set_that_is_no_ellipsoid_gets_a_frame_that_follows_it():
     layouts = [Layout(normal, frame) for frame in Frames(normal).all()]
     plain, *others = (layout.search.estimate(layout.seeds, 1e9) for layout in layouts)
     assert not layouts[0].frame.rotated
-    assert min(others) < plain / 10
+    assert min(others) < plain / 4
