@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from clbf.grammar.networks.layers import Network
 from clbf.grammar.syntax import Spec
 
 _LONGEST = 200
@@ -23,8 +24,10 @@ def provisos(spec: Spec) -> Iterator[str]:
     """The lines that go with a verdict."""
     if texts := assumptions(spec):
         yield f"it is assumed that {' and '.join(texts)}; each guarantee ends when that fails"
-    if any(node.kind == "network" for node in spec.nodes()):
+    if networks := [node.value for node in spec.nodes() if isinstance(node.value, Network)]:
         yield "each network is taken in exact arithmetic on its stored weights"
+    if any(network.smoothed for network in networks):
+        yield "PyTorch's Softplus is taken as log(1 + exp(x)) also above 20, where it switches to x"
     if spec.of_kind("period") and spec.of_kind("lyapunov"):
         aim = "reaching the target" if spec.of_kind("target") else "convergence"
         yield f"held inputs are covered for safety alone; {aim} only for continuous feedback"

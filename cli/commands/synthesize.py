@@ -14,6 +14,7 @@ from clbf.cli.statuses import INTERRUPTED
 from clbf.cli.terminal import EXIT_STATUS, StatusLine, paint
 from clbf.errors import UsageError
 from clbf.grammar.diagnostics import printable
+from clbf.grammar.unparse import moved
 from clbf.problem import load
 from clbf.synthesis import DEFAULT_TIMEOUT
 
@@ -69,7 +70,7 @@ def command(
 
     def report(step: str, candidate: "Candidate") -> None:
         if replaceable:
-            write_whole(output, candidate.problem.to_clbf())
+            write_whole(output, moved(candidate.problem.to_clbf(), spec, output))
         status.clear()
         figures = f"volume {candidate.volume.value:<9.4g}"
         figures = f"{figures} band {candidate.band:.3g}" if candidate.band else figures.rstrip()
@@ -84,7 +85,7 @@ def command(
             fields = {"spec": spec, "verdict": str(failure.verdict), "reason": str(failure)}
             click.echo(json.dumps(fields))
         raise click.exceptions.Exit(EXIT_STATUS[failure.verdict]) from None
-    write_whole(output, found.problem.to_clbf())
+    write_whole(output, moved(found.problem.to_clbf(), spec, output if replaceable else spec))
     if found.stopped in _ENDINGS:
         click.echo(_ENDINGS[found.stopped], err=True)
     if as_json:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import click
 
-from clbf.atomic_write import require_writable, write_whole
+from clbf.atomic_write import is_stream, require_writable, write_whole
 from clbf.backends.protocol import Verdict
 from clbf.cli import options
 from clbf.cli.terminal import EXIT_STATUS, StatusLine
 from clbf.grammar.diagnostics import SpecError
+from clbf.grammar.unparse import moved
 from clbf.open_executor import open_executor
 from clbf.problem import Problem, load
 from clbf.tuning.tune import DEFAULT_TIMEOUT, Attempt, Tuner
@@ -74,7 +75,8 @@ def command(
             executor, report, lambda name, boxes, share: status.show(f"{name}: {boxes:,} boxes")
         )
     if found.problem and output is not None:
-        write_whole(output, found.problem.to_clbf().encode())
+        place = spec if is_stream(output) else output
+        write_whole(output, moved(found.problem.to_clbf(), spec, place).encode())
     click.echo(json.dumps(found.to_dict()) if as_json else str(found))
     if not found.problem:
         in_doubt = any(attempt.verdict == Verdict.UNKNOWN for attempt in found.attempts)

@@ -41,6 +41,8 @@ class Network:
     """The layers of recip, log or sqrt whose source is not known to suit them."""
     name: str
     """Of its file, for messages."""
+    smoothed: bool = False
+    """Whether the file has PyTorch's form of softplus."""
 
     @property
     def inputs(self) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from clbf.grammar.networks.layers import Network, NetworkError
 from clbf.grammar.networks.limits import MAX_LAYERS, MAX_NETWORK_SIZE
 from clbf.grammar.networks.onnx_operators import FLOAT_TYPES, OPERATORS, Operation
+from clbf.grammar.networks.pytorch_softplus import drop_switches
 from clbf.grammar.networks.tensors import Computed, Recorder, Tensor, moved
 
 _OLDEST_OPERATOR_SET = 7
@@ -29,7 +31,10 @@ def read_network(path: Path) -> Network:
         model = onnx.ModelProto.FromString(_read(path, 0, None, MAX_NETWORK_SIZE))
     except (DecodeError, RuntimeWarning):
         raise NetworkError(_DAMAGED) from None
-    _check_operators(model)
+    if not model.graph.output:
+        raise NetworkError(_DAMAGED)
+    if len(model.graph.node) > 10 * MAX_LAYERS:
+        raise NetworkError(f"a network may have at most {MAX_LAYERS:,} operations")
     room = MAX_NETWORK_SIZE
     for tensor in _tensors(model.graph):
         if tensor.data_location == onnx.TensorProto.EXTERNAL:
@@ -38,9 +43,11 @@ def read_network(path: Path) -> Network:
             tensor.ClearField("data_location")
             room -= len(tensor.raw_data)
     try:
+        smoothed = drop_switches(model.graph, _array)
+        _check_operators(model)
         onnx.checker.check_model(model)
         with np.errstate(all="ignore"):
-            return _network(model.graph, path.name)
+            return replace(_network(model.graph, path.name), smoothed=smoothed)
     except NetworkError:
         raise
     except (onnx.checker.ValidationError, ValueError, TypeError, LookupError) as failure:
@@ -93,10 +100,6 @@ def _operator(node: Any) -> str:
 
 def _check_operators(model: Any) -> None:
     graph = model.graph
-    if not graph.output:
-        raise NetworkError(_DAMAGED)
-    if len(graph.node) > 10 * MAX_LAYERS:
-        raise NetworkError(f"a network may have at most {MAX_LAYERS:,} operations")
     if others := sorted(set(map(_operator, graph.node)) - set(OPERATORS)):
         hint = f"the operators are {', '.join(sorted(OPERATORS))}"
         raise NetworkError(f"it uses {', '.join(others[:5])}, which is not supported", hint)

@@ -29,7 +29,7 @@ from clbf.compiler.symbolic.networks.differentiation import Derivatives
 from clbf.compiler.symbolic.networks.operator import NetworkOperator
 from clbf.grammar.networks.layers import Layer
 
-_FLOATS = 1_500_000
+_FLOATS = 2_000_000
 """In the models of all layers at a time. With far more, each batch would map its memory anew."""
 
 

@@ -6,12 +6,16 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from network_cases import Graph, load, onnx, outputs_of
+from spec_texts import ROOT
 
 import clbf
+from clbf.cli import main
 from clbf.compiler.symbolic.ball_arithmetic import sign
 from clbf.compiler.symbolic.expr import const, substitute
 from clbf.grammar.networks import limits
+from clbf.grammar.networks.onnx_file import read_network
 
 PLANT = "state x, y in [-1, 1]\ninput u in [-1, 1]\nx' = u\ny' = u\n"
 EXTERNAL = {"save_as_external_data": True, "location": "n.data", "size_threshold": 0}
@@ -58,6 +62,35 @@ def test_a_faulty_graph(build, cause, tmp_path):
     g = Graph()
     g.save(tmp_path / "n.onnx", build(g))
     assert cause in fault(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("threshold", "other", "beta"),
+    [(20.0, False, 1.0), (2.0, False, 1.0), (20.0, True, 1.0), (20.0, False, 2.0)],
+)
+def test_only_pytorchs_softplus_may_have_a_switch_and_the_report_says_so(
+    threshold, other, beta, tmp_path
+):
+    g = Graph()
+    smooth, above = g("Div", g("Softplus", g.x), beta), g("Neg", g.x) if other else g.x
+    g.save(
+        tmp_path / "n.onnx", g("ReduceSum", g("Where", g("Greater", g.x, threshold), above, smooth))
+    )
+    if (threshold, other, beta) == (20, False, 1):
+        problem = load(tmp_path, PLANT + 'claim c: forall exists network("n.onnx", x, y) > 0')
+        assert "Softplus is taken as log(1 + exp(x))" in str(clbf.verify(problem))
+    else:
+        assert "uses Greater, Where" in fault(tmp_path)
+
+
+def test_a_spec_that_is_written_elsewhere_still_finds_its_network(tmp_path):
+    perceptron(tmp_path)
+    (tmp_path / "out").mkdir()
+    load(tmp_path, PLANT + 'let c = 9\nclaim c: forall exists network("n.onnx", x, y)^2 + 1 < c')
+    tuned = tmp_path / "out/tuned.clbf"
+    words = ["tune", tmp_path / "spec.clbf", "--minimize", "c", "-o", tuned]
+    assert CliRunner().invoke(main, list(map(str, words))).exit_code == 0
+    assert 'network("../n.onnx", x, y)' in clbf.load(tuned).to_clbf()
 
 
 @pytest.mark.parametrize(
@@ -148,3 +181,7 @@ def test_stored_weights_are_exact_and_never_combined(tmp_path):
     names, roots = outputs_of(g.save(tmp_path / "n.onnx", tiny), 1, 1)
     a, b, c, d = (Fraction(float(np.float32(w))) for w in (0.1, 0.7, 1e30, 1e-30))
     assert sign(substitute(roots, {names[0]: const(3)})[0] - (3 * a * b + c + d)) == 0
+
+
+def test_the_digest_of_a_file_stays_so_that_its_certificates_do():
+    assert read_network(ROOT / "examples/neural/barrier.onnx").digest.startswith("63a3af7b4588a2a8")

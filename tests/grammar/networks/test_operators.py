@@ -36,7 +36,15 @@ def scikit_learn(g):
     return g("Reshape", g("Add", g("MatMul", x, g.random(7, 1)), g.random(1, 1)), [-1, 1])
 
 
+def pytorch_softplus(g, x, beta=1.0):
+    scaled = x if beta == 1 else g("Mul", x, beta)
+    smooth = g("Softplus", scaled) if beta == 1 else g("Div", g("Softplus", scaled), beta)
+    return g("Where", g("Greater", scaled, 20.0), x, smooth)
+
+
 CASES = {
+    "PyTorch's Softplus": lambda g: pytorch_softplus(g, g("Mul", g.x, 15.0)),
+    "PyTorch's Softplus with β": lambda g: pytorch_softplus(g, g.x, 30.0),
     **{name: lambda g, name=name: g(name, g.x) for name in ACTIVATIONS},
     "LeakyRelu with a slope": lambda g: g("LeakyRelu", g.x, alpha=1.7),
     "Clip": lambda g: g("Clip", g.x, -0.3, 0.6),
