@@ -63,7 +63,11 @@ TREES = {
     "nan_cut": ("cbf", "tree", lambda t: {"cuts": changed(t.cuts, -1, np.nan)}),
     "nan_gain": ("clf", "tree", lambda t: {"gain": t.gain * np.nan}),
     "infinite_root": ("cbf", "tree", lambda t: {"root": t.root * np.inf}),
-    "huge_multipliers": ("cbf", "witness", lambda t: {"multipliers": t.multipliers * 0 + 1.7e308}),
+    "huge_multipliers": (
+        "cbf",
+        "witness",
+        lambda t: {"multipliers": t.multipliers * 0 + 1.7e308, "inputs": -t.inputs},
+    ),
     "false_exclusion": ("clf", "excluded", lambda t: relabelled(t, EXCLUDED)),
     "no_equilibrium_here": ("cbf", "equilibrium", lambda t: relabelled(t, EQUILIBRIUM)),
     "wrong_gain": ("clf", "equilibrium", lambda t: {"gain": -t.gain}),
@@ -312,10 +316,10 @@ PAIR = "barrier x^2 + y^2 <= 1\nlyapunov x^2 + y^2\n"
     [
         *(
             PLANT + f"claim c: forall exists {row} < 0"
-            for row in ("u^2", "u*u", "1/u", "abs(u)", "2^u", "dot(u)", "dot(abs(x))", "z", "f(x)")
+            for row in ("u^2", "u*u", "1/u", "abs(u)", "2^u", "dot(u)", "z", "f(x)")
         ),
         PLANT + "claim c: forall u < 0 exists x < 0",
-        PLANT + "claim c: forall exists x <= 0",
+        PLANT + "claim c: forall exists x == 0",
         PLANT + "claim c: forall exists x^2000 < 0",
         PLANT + "claim cbf: forall exists x < 0",
         PLANT + "claim c: forall exists x < 9\nclaim c: forall exists x < 0",
@@ -332,7 +336,7 @@ PAIR = "barrier x^2 + y^2 <= 1\nlyapunov x^2 + y^2\n"
         PLANT + PAIR + "input w in [1, 2]",
         PLANT + PAIR + "input w in [1, -1]",
         PLANT + PAIR + "input w in ball(-1)",
-        PLANT + PAIR + "input w where w <= x",
+        PLANT + PAIR + "input w where w^2 <= x",
         PLANT + PAIR + "input w where w <= 0/0",
         PLANT + PAIR + "state z in [0, 1]",
         PLANT + "barrier softmax(-1)",

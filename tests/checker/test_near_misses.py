@@ -188,9 +188,9 @@ def test_a_counterexample_that_only_just_fails_is_rejected(name):
     assert with_evidence(text, bad, "refuted").rule == "counterexample"
 
 
-@pytest.mark.parametrize("factor", [0, 1e3, -1e3, 1e300])
+@pytest.mark.parametrize("factor", [0, 1e3, -1e3, 1.7e308, -1.7e308])
 def test_no_multiplier_on_a_softmax_proves_its_false_twin(factor):
     name, true, false = TWINS["sharp_softmax"]
-    multipliers = evidence(true, name).goals[name].multipliers * factor - abs(factor)
+    multipliers = evidence(true, name).goals[name].multipliers * 0 + factor
     forged = with_goal(evidence(true, name), name, multipliers=multipliers)
     assert transplanted(forged, false).rule == "witness"
