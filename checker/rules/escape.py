@@ -7,7 +7,7 @@ from clbf.checker.arithmetic.expr import Expr, affine_parts, number, substitute
 from clbf.checker.arithmetic.intervals import EPS, Interval, above, from_balls, point
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import HI, LO, Models
-from clbf.checker.certificate import WITNESSED, Escape, Floats, require
+from clbf.checker.certificate import WITNESSED, Escape, Floats, Invalid, require
 from clbf.checker.obligations import Goal
 from clbf.checker.rules import cover
 from clbf.checker.rules.held import Flags, Held, picard
@@ -41,12 +41,8 @@ def check(goal: Goal, escape: Escape) -> None:
             runs = boxes.inputs[ranks[ids[run]], 0].T
             met[run] = _leaves_set(goal, held, over, [*at.values()], u[..., run], runs, steps)
         for node in ids[~met]:
-            require(
-                False,
-                "escape",
-                "an input is not shown to let a run leave C",
-                f"{goal.name}, node {node}",
-            )
+            cause = "an input is not shown to let a run leave C"
+            raise Invalid("escape", cause, f"{goal.name}, node {node}")
 
 
 def _is_beyond(goal: Goal, limits: list[Expr], name: str, side: int, end: Expr) -> bool:
@@ -65,7 +61,7 @@ def _leaves_set(
     start, period = from_balls(enclose(state)), from_balls(enclose([held.hold.period])).lo
     x = np.repeat(over.constant(Interval(start.lo[:, None], start.hi[:, None])), u.shape[2], 2)
     length, d = runs[:1] / steps, over.constant(point(runs[1:]))
-    sets = Program([c for f in goal.disturbances for c in f.constraints], held.disturbances, over)
+    sets = Program(held.unknown.constraints, held.disturbances, over)
     valid: Flags = (length[0] > 1e-200) & (runs[0] <= period) & (sets(d)[HI] <= 0).all(0)
     kept = [*map(held.wrapped, held.hold.assumptions), *held.wraps]
     step = Program([*held.step, *kept], held.step_names, over)

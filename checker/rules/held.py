@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from clbf.checker.arithmetic.expr import Expr, apply, substitute, variable
+from clbf.checker.arithmetic.expr import Expr, apply, substitute, total, variable
 from clbf.checker.arithmetic.intervals import TINY, Interval, point
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import Models, span
@@ -25,7 +25,8 @@ class Held:
         inputs = [replace(f, constraints=(*f.quadric,) or f.constraints) for f in goal.inputs]
         self.hold, self.free = goal.hold, free_inputs(inputs)
         self.disturbances = [d for factor in goal.disturbances for d in factor.names]
-        dynamics = substitute(self.hold.dynamics, self.free.fixed)
+        self.unknown = free_inputs(goal.disturbances)
+        dynamics = substitute(self.hold.dynamics, self.free.fixed | self.unknown.fixed)
         self.field = dict(zip(goal.states, dynamics, strict=True))
         self.flow = [self.renamed(self.wrapped(rate), "earlier") for rate in dynamics]
         self.names = [*goal.states, *self.free.names, *(f"{d} earlier" for d in self.disturbances)]
@@ -35,23 +36,20 @@ class Held:
         self.step_names = [*self.names, *starts, "a time"]
         self.levels = [premise.expr for premise in goal.premises[: self.hold.barriers]]
         """Each h - 1."""
-        self.wraps: list[Expr] = []
+        self.wraps = [c + total(f.constraints) for f in self.hold.seams for c in f.constraints]
         """While none is positive, a state is within one turn of its range."""
-        for seam in self.hold.seams:
-            upper, lower = seam.constraints
-            self.wraps += [upper + (upper + lower), lower + (upper + lower)]
         self.limits = [*map(self.wrapped, self.free.constraints), *self.wraps]
 
     def renamed(self, expr: Expr, when: str) -> Expr:
         return substitute([expr], {d: variable(f"{d} {when}") for d in self.disturbances})[0]
 
     def wrapped(self, expr: Expr) -> Expr:
-        """Beyond an end of a periodic range, the state counts from the other end."""
+        """Beyond an end of a periodic range, the state counts from the other end: a kink."""
         for seam in self.hold.seams:
             (x,), (upper, lower) = seam.names, seam.constraints
             turn = -(upper + lower)
             below, above = (substitute([expr], {x: variable(x) + s})[0] for s in (turn, -turn))
-            expr = apply("switch", -lower, below, expr, apply("switch", upper, expr, expr, above))
+            expr = apply("piece", -lower, below, apply("piece", upper, expr, above))
         return expr
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from clbf.checker.arithmetic.ball_arithmetic import enclose
 from clbf.checker.arithmetic.expr import Expr, along, variable
 from clbf.checker.arithmetic.intervals import EPS, Interval, above, from_balls, point
-from clbf.checker.arithmetic.piecewise import Atom, cases, selections
+from clbf.checker.arithmetic.piecewise import Atom, as_pieces, cases, selections
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import CENTRE, ERROR, HI, LINEAR, LO, Models, span
 from clbf.checker.certificate import EQUILIBRIUM, EXCLUDED, WITNESSED, Floats, Tubes, require
@@ -26,6 +26,8 @@ _LAW_ERROR = 2.0**-44
 def check(system: System, goal: Goal, proof: Tubes) -> Iterator[tree.Task]:
     """The goal holds if this ends, and no task returns a failure."""
     held, boxes, n = Held(goal), proof.tree, len(goal.domain)
+    moving = any(value.names & {*goal.states} for value in held.free.fixed.values())
+    require(not moving, "tube", "an input that is fixed by the state cannot be held")
     given = [p.expr for p in goal.premises]
     given += [ball for f in goal.disturbances for ball in f.quadric]
     owners = [i for i in range(len(held.levels)) for _ in range(3)] + [-1] * len(held.limits)
@@ -60,7 +62,7 @@ class _Tubes(Leaves):
         self._outside = Program([*(p.expr for p in goal.premises), *faces], goal.states, over)
         self._flow = Program(held.flow, held.names, over)
         self._step = Program(held.step, held.step_names, over)
-        rates = [along(level, held.field) for level in held.levels]
+        rates = [along(as_pieces(level), held.field) for level in held.levels]
         self._at_start = Program(rates + given, [*goal.states, *held.free.names, *now], over)
         roots: dict[Expr, int] = {}
 

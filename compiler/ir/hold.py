@@ -8,6 +8,7 @@ from clbf.compiler.ir.sets import Ball, InputSet, Interval
 from clbf.compiler.symbolic.calculus import lie_derivative
 from clbf.compiler.symbolic.expr import Expr, call, fold, rebuild, substitute, topological, var
 from clbf.compiler.symbolic.functions import SELECTIONS
+from clbf.compiler.symbolic.piecewise import as_pieces
 
 _MAX_SURFACES = 4
 """With more, a rate is not split into its cases, and is enclosed by their hull."""
@@ -98,18 +99,18 @@ class HeldBounds:
         return [f.constraints[0] for f in factors if not isinstance(f, Interval)]
 
     def wrapped(self, expr: Expr) -> Expr:
+        """A seam is a kink, so either side of it meets each case of a jump that lies on it."""
         for seam in self._seams:
             x, turn = var(seam.name), seam.hi - seam.lo
             below, above = (substitute([expr], {seam.name: x + step})[0] for step in (turn, -turn))
-            inner = call("switch", x - seam.hi, expr, expr, above)
-            expr = call("switch", x - seam.lo, below, expr, inner)
+            expr = call("piece", x - seam.lo, below, call("piece", x - seam.hi, expr, above))
         return expr
 
     def _renamed(self, roots: Sequence[Expr], names: Sequence[str]) -> list[Expr]:
         return substitute(roots, dict(zip(self.disturbances.names, map(var, names), strict=True)))
 
     def _barrier(self, level: Expr) -> BarrierBounds:
-        rate = lie_derivative(level, self._field)
+        rate = lie_derivative(as_pieces(level), self._field)
         on_tube = self.wrapped(rate)
         jumps = _jumps(on_tube)
         field = dict(zip(self.states, self.flow, strict=True))

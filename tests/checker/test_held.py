@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from certificate_cases import certified, checked, transplanted, with_goal
-from held_cases import PROVABLE, drift, jump, rotation
+from held_cases import PROVABLE, drift, jump, kick, rotation, tied, valley, valley_on_the_seam
 
 from clbf.checker.certificate import EXCLUDED, WITNESSED
 
@@ -58,6 +58,25 @@ def one_leaf(text, law, multipliers):
 def test_a_proof_does_not_pass_for_a_false_neighbour(true, false):
     assert not transplanted(alone(true), true).rule
     assert transplanted(alone(true), false).rule == "tube"
+
+
+@pytest.mark.parametrize("spec", [valley, valley_on_the_seam])
+def test_each_piece_of_h_meets_each_case_of_a_jump_on_its_kink(spec):
+    # On either side h falls, but a run that slides between them climbs at 0.1.
+    assert not transplanted(alone(spec(-3)), spec(-3)).rule
+    assert transplanted(alone(spec(-3)), spec(0.1)).rule == "tube"
+
+
+def test_a_jump_in_a_disturbance_is_heeded_in_every_cell():
+    assert transplanted(alone(kick(1)), kick(10)).rule == "tube"
+
+
+def test_an_input_that_the_state_fixes_is_not_held():
+    # With u = -x put in, the dynamics are those of a spec that has no input and is safe.
+    text = tied(0).replace("input u where", "#").replace("x' = u", "x' = -x")
+    assert not transplanted(alone(text), text).rule
+    check = transplanted(alone(text), tied(0))
+    assert check.reason == "an input that is fixed by the state cannot be held"
 
 
 def test_a_law_that_overshoots_fails():

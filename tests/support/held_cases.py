@@ -37,6 +37,54 @@ period {period}
 """
 
 
+def valley(climb, barrier="if(x < 0, -x, x)"):
+    """Runs fall into the kink x = 0 and slide along it. Only there does h change as y does."""
+    return f"""
+state x in [-0.5, 0.5] assumed
+state y in [0, 3] assumed
+x' = if(x < 0, 1, -1)
+y' = {climb}
+barrier {barrier} + y <= 1
+period 0.05
+"""
+
+
+def valley_on_the_seam(climb):
+    """The same. The value on the seam itself is harmless, and no run has it."""
+    return f"""
+state x in [-1, 1] periodic
+state y in [0, 3] assumed
+assume x^2 >= 0.81
+x' = x - sign(x - 1) - sign(x + 1)
+y' = {climb} + sign(x - 1)^2 + sign(x + 1)^2 - 2
+barrier y - x^2 <= 1
+period 0.02
+"""
+
+
+def tied(slack):
+    """With no slack the input must follow the state, so none can be held where that moves."""
+    return f"""
+state x in [-3, 3]
+input u where -x - {slack} <= u <= -x + {slack}
+x' = u
+barrier x^2 <= 1
+period 0.1
+"""
+
+
+def kick(size):
+    """The dynamics jump by `size` at d = 0.5. The square makes the prover cut d into cells."""
+    return f"""
+state x in [-3, 3]
+input u in [-2, 2]
+disturbance d, e in [-1, 1]
+x' = u + (d^2 + e)/100 + {size}*(1 + sign(d - 0.5))/2
+barrier x^2 <= 1
+period 0.05
+"""
+
+
 PROVABLE = {
     "drift": drift(0.2),
     "jump": jump(0.02),

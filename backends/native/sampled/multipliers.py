@@ -155,7 +155,7 @@ def _rows(
         for models, applies in (
             (rise.middle, always),
             (rise.end, always),
-            (rise.rates, np.repeat(rise.applies, cells, axis=0)),
+            (rise.rates, np.concatenate(rise.applies)),
         )
     )
     wanted = hopeful & ~rise.clear & (rates.excess >= 0)

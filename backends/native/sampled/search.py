@@ -84,6 +84,12 @@ class SampledSearch:
 
     def decide(self) -> Outcome:
         frame, request = self._frame, self._request
+        for name, value in self._bounds.fixed.items():
+            if not value.variables.isdisjoint(self._goal.states):
+                return self._unknown(
+                    f"the input set demands {name} == {show(value)}, which moves with the state, "
+                    "and a held input cannot follow it; leave the input some room"
+                )
         root = Boxes(np.zeros(1, dtype=ID), frame.root[0][:, None], frame.root[1][:, None])
         slabs, core = peel(self._forest, root, *frame.core)
         gone = self._tubes.premises(self._tubes.states(slabs.lo, slabs.hi))[1]

@@ -55,11 +55,11 @@ class Rise:
     rates: Floats
     """dot(h) over the tube, for each case and, running faster, each cell."""
     applies: Flags
-    """For each case."""
+    """(cases, cells, boxes)."""
 
     @property
     def regime(self) -> Flags:
-        return np.vstack([self.smooth, self.applies])
+        return np.vstack([self.smooth, self.applies.any(1)])
 
 
 @dataclass(frozen=True)
@@ -144,10 +144,11 @@ class Tubes:
             return on_tube[:, [self._place[root] for root in roots]]
 
         bend = of(self.bounds.period * barrier.curvature / 2)[:, 0]
-        surfaces = of(*barrier.surfaces)[0]
-        smooth = ((surfaces[:, LO] > 0) | (surfaces[:, HI] < 0)).all(0)
+        # A surface may move with the disturbance, as that of sign(x - d) does.
+        surfaces = of(*barrier.surfaces)
+        smooth = ((surfaces[:, :, LO] > 0) | (surfaces[:, :, HI] < 0)).all((0, 1))
         smooth &= np.isfinite(bend[0, HI] - bend[0, LO])
-        applies = np.array([~(of(*case.when)[0, :, LO] > 0).any(0) for case in barrier.cases])
+        applies = np.array([~(of(*c.when)[:, :, LO] > 0).any(1) for c in barrier.cases])
         rates = of(*(case.rate for case in barrier.cases)).swapaxes(0, 1)
         end = np.empty_like(rate)
         end[:, CENTRE:] = rate[:, CENTRE:] + bend[:, CENTRE:]

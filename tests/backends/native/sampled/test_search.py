@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 from certificate_cases import assert_replays, proved
-from held_cases import PROVABLE, drift, jump, rotation
+from held_cases import PROVABLE, drift, jump, kick, rotation, tied, valley, valley_on_the_seam
 
 import clbf
+from clbf.backends.native.prover import Native
 from clbf.backends.native.sampled.quadratics import minimax, through
+from clbf.backends.protocol import Request
+from clbf.compiler.obligations import obligation
 
 
 @pytest.mark.parametrize("name", PROVABLE)
@@ -21,6 +24,34 @@ def test_a_long_period_is_refuted_at_a_state_of_c(text):
     assert sampled.verdict == "refuted"
     assert abs(sampled.counterexample.state["x"]) <= 1
     assert_replays(text)
+
+
+def test_a_refutation_replays_with_a_disturbance_of_one_value():
+    text = drift(1.2).replace("x' = u + d", "disturbance e in [0.1, 0.1]\nx' = u + d + e")
+    assert proved(text)["sampled"].verdict == "refuted"
+    assert_replays(text)
+
+
+@pytest.mark.parametrize(
+    ("true", "false"),
+    [
+        (valley(-1.1), valley(0.1)),
+        (valley(-1.1, "x*sign(x)"), valley(0.1, "x*sign(x)")),
+        (valley_on_the_seam(-3), valley_on_the_seam(0.1)),
+        (kick(1), kick(10)),
+        (tied(0.5), tied(0)),
+    ],
+    ids=["kink by if", "kink by sign", "seam", "jump in a disturbance", "tied input"],
+)
+def test_what_fails_on_a_thin_set_is_not_verified(true, false):
+    (goal,) = obligation(clbf.loads(false)._model, "sampled").goals
+    assert Native(max_boxes=500).decide(goal, Request()).verdict != "verified"
+    assert proved(true)["sampled"].verdict == "verified"
+    assert_replays(true)
+
+
+def test_an_input_that_must_follow_the_state_is_named():
+    assert "u == -x" in proved(tied(0))["sampled"].reason
 
 
 def test_a_period_just_past_the_longest_is_never_verified():
