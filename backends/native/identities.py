@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _NAME = "sos"
 _MANY = 13
 """From so many states on, the first program comes before the first box."""
-_PIECE, _NEAR = 0.05, 3.0
+_PIECE, _NEAR = 0.04, 6.0
 """The seconds that a piece of the search takes besides its boxes, and those that are no concern."""
 _SHARE, _SHARE_AMONG_MANY = 0.1, 4.0
 """What identities get for each second of a long search."""

@@ -13,7 +13,8 @@ from clbf.backends.sos.polynomial import Monomial, Polynomial
 from clbf.backends.sos.positivstellensatz import Demand, Problem
 from clbf.backends.sos.sparsity import LOCAL, Clique, Sparsity, cliques
 
-_MAX_PAIRS = 15
+_FACTORS = 8
+"""The most facts that are multiplied in pairs."""
 
 
 @dataclass(frozen=True)
@@ -109,9 +110,12 @@ class Layout:
             (ends.setdefault(fact.about, []) if fact.is_end else others).append(fact)
         facts = [*others, *(_product(*e) if len(e) == 2 else e[0] for e in ends.values())]
         plain = [f for f in others if f.relation != "==" and not (f.quotients or f.surplus)]
-        plain += [fact for fact in given if fact.is_end and () not in fact.polynomial.terms]
-        if self.shape.level and math.comb(len(plain), 2) <= _MAX_PAIRS:
-            facts += [_product(*pair) for pair in combinations(plain, 2)]
+        every = [fact for fact in given if fact.is_end]
+        at_origin = [fact for fact in every if () not in fact.polynomial.terms]
+        factors = plain + (every if len(plain + every) <= _FACTORS else at_origin)
+        if self.shape.level and len(factors) <= _FACTORS:
+            pairs = ((a, b) for a, b in combinations(factors, 2) if not a.about & b.about)
+            facts += [_product(*pair) for pair in pairs]
         return [fact for fact in facts if fact.polynomial or fact.relation == ">"]
 
     def _witness_degrees(self) -> list[int]:
