@@ -40,6 +40,28 @@ def sampled(count):
     return pendulums(count) + "period 0.02\n"
 
 
+def oscillators(count):
+    """Reversed Van der Pol oscillators in a ring, weakly coupled: 2·count states, no input."""
+    lines = [f"state {_names('x', count)}, {_names('y', count)} in [-2, 2]"]
+    for i in range(1, count + 1):
+        coupling = f"0.1*x{i}*y{i % count + 1}"
+        lines += [f"x{i}' = -y{i}", f"y{i}' = x{i} - (1 - x{i}^2)*y{i} + {coupling}"]
+    return "\n".join([*lines, "let V = lqr()", "barrier V <= 1", "lyapunov V", "band 0.1\n"])
+
+
+def pendulum_ring(count):
+    """Inverted pendulums in a ring, with weak springs and a torque each. V is a sum over them."""
+    lines = [
+        f"state {_names('a', count)}, {_names('w', count)} in [-1.5, 1.5]",
+        f"input {_names('u', count)} in [-4, 4]",
+    ]
+    for i in range(1, count + 1):
+        springs = "".join(f" + sin(a{j % count + 1} - a{i})/10" for j in (i - 2, i))
+        lines += [f"a{i}' = w{i}", f"w{i}' = sin(a{i}){springs} + u{i}"]
+    v = " + ".join(f"2*a{i}^2 + 2*a{i}*w{i} + w{i}^2" for i in range(1, count + 1))
+    return "\n".join([*lines, f"let V = {v}", "barrier V <= 1", "lyapunov V", "band 0.1\n"])
+
+
 def thrusters(m):
     """A drifting body with m thrusters that share a fixed total force."""
     x, y = (" + ".join(f"{f}(pi*{j}/{m})*u{j}" for j in range(1, m + 1)) for f in ("cos", "sin"))
@@ -66,6 +88,8 @@ FAMILIES = {
     "pendulums": (pendulums, (5, 6, 7, 8, 10)),
     "gusts": (gusts, (3, 4, 5, 6, 7, 8)),
     "sampled": (sampled, (2, 3, 4, 5, 6)),
+    "oscillators": (oscillators, (10, 25, 50, 60, 75, 100)),
+    "pendulum_ring": (pendulum_ring, (10, 25, 50, 75, 100)),
     "thrusters": (thrusters, (100, 200)),
     "walls": (walls, (1000, 2000)),
 }

@@ -5,9 +5,13 @@ from fractions import Fraction
 
 import pytest
 from certificate_cases import certified, checked, transplanted, with_goal
+from spec_texts import ROOT
 
+import clbf
+from clbf.certificates.read import read
+from clbf.certificates.write import encode
 from clbf.checker.arithmetic.expr import ZERO
-from clbf.checker.certificate import Identities, Invalid
+from clbf.checker.certificate import Identities, Invalid, Tree
 from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.obligations import obligations
 from clbf.checker.rules import identities
@@ -159,7 +163,11 @@ def test_the_denominator_must_be_positive():
 def test_the_witness_may_not_know_the_disturbance():
     plant = "state x in [-1, 1]\ninput u\ndisturbance d in [-1, 1]\nx' = u + d\n"
     check(claim("u + x <= 0", plant=plant), proof((DENIAL,), witness=(ONE, poly([-1, 0]))))
-    fails("knows too much", claim("u + d <= 0", plant=plant), proof((DENIAL,), witness=(ONE, poly([-1, 1]))))
+    fails(
+        "knows too much",
+        claim("u + d <= 0", plant=plant),
+        proof((DENIAL,), witness=(ONE, poly([-1, 1]))),
+    )
     lifted = proof((DENIAL,), witness=(ONE, poly([-1, 2])), lifts=(("sin", (Y,), 0, None, None),))
     fails("knows too much", claim("u + sin(d) <= 0", plant=plant), lifted)
 
@@ -181,7 +189,11 @@ def test_a_lift_has_its_range_and_its_equation_only():
 
     check(claim("sin(x) <= 0.875", plant=LINE), bounded(Fraction(7, 8)))
     fails("too narrow", claim("sin(x) <= 0.84", plant=LINE), bounded(Fraction(84, 100)))
-    fails("too narrow", claim("sin(x) <= 0.875", plant=LINE), replace(bounded(Fraction(7, 8)), ranges=()))
+    fails(
+        "too narrow",
+        claim("sin(x) <= 0.875", plant=LINE),
+        replace(bounded(Fraction(7, 8)), ranges=()),
+    )
     fails("no variable", claim("sin(2*x) <= 0.875", plant=LINE), bounded(Fraction(7, 8)))
     circle = [(name, (X,), 0, None, None) for name in ("sin", "cos")]
     evidence = proof((DENIAL, term("equation 1", [poly([-1])], ())), lifts=tuple(circle))
@@ -249,3 +261,23 @@ def test_the_proof_of_a_degenerate_equilibrium_does_not_serve_its_unstable_twin(
 def test_misshapen_evidence_is_invalid(fields):
     with pytest.raises(Invalid):
         check(claim("x^2 >= 0"), replace(proof((DENIAL, term("", [X]))), **fields))
+
+
+STORED = ROOT / "tests/checker/stored/identities"
+
+
+@pytest.mark.parametrize(("name", "names"), [("flat", "clf jumps circle"), ("ring", "clf")])
+def test_a_stored_certificate_replays_as_first_written(name, names):
+    path = STORED / f"{name}.cert"
+    found = clbf.check(clbf.load(STORED / f"{name}.clbf"), path)
+    assert [o.name for o in found.obligations if o.verdict == "verified"] == names.split(), found
+    assert encode(read(path)).split(b"\n")[:2] == path.read_bytes().split(b"\n")[:2]
+
+
+def test_the_stored_certificates_use_every_field():
+    flat, ring = (read(STORED / f"{name}.cert").goals for name in ("flat", "ring"))
+    assert isinstance(flat["clf"].outside, Tree)
+    assert any(order for _, _, order, _, _ in flat["clf"].lifts)
+    assert not flat["jumps"].witness
+    assert ring["clf"].lemmas
+    assert isinstance(ring["clf"].outside, Identities)
