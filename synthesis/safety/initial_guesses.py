@@ -47,6 +47,10 @@ class Guesses:
     def __iter__(self) -> Iterator[Start]:
         """The most promising first."""
         setting, simulator = self._setting, self._simulator
+        walls = Start("constraints", setting.walls, setting.cloud)
+        if not setting.lost[1].size:
+            self.promise = setting.cloud.volume(setting.walls)
+            yield walls
         scouts, initial = setting.allowed[:, :_SCOUTS], setting.initial
         initial = initial[:, :: max(initial.shape[1] // 32, 1)]
         ranked = []
@@ -63,7 +67,8 @@ class Guesses:
         hopeful = [backup for _, backup, runs in ranked if runs.kept or backup.shape is not None]
         for backup in hopeful[:_FINALISTS]:
             yield from self._from_rollouts(backup)
-        yield Start("constraints", setting.walls, setting.cloud)
+        if setting.lost[1].size:
+            yield walls
         for _, backup, _ in ranked:
             yield from self._level_set(backup)
 
@@ -89,7 +94,8 @@ class Guesses:
             if runs.kept > 0.15 or cloud is before:
                 break
         if runs.kept * x.shape[1] >= 20:
-            walls = np.flatnonzero(runs.first_broken.any(1)).tolist()
+            # A constraint that some input always keeps needs no barrier beside it, as a rule.
+            walls = np.intersect1d(np.flatnonzero(runs.first_broken.any(1)), setting.lost[1]).tolist()
             parts = [self._fit(wall, x, runs) for wall in walls]
             template = setting.template([*parts, *setting.walls.parts])
             yield Start(f"{backup.name} runs", template, cloud)
