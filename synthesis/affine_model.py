@@ -11,7 +11,6 @@ import numpy as np
 
 from clbf.backends.native.input_set import FloatInputSet, eliminate_fixed_inputs
 from clbf.compiler.frontend.model import Model
-from clbf.compiler.ir.polyhedra import half_spaces
 from clbf.compiler.ir.sets import Ball, Interval, Polyhedron, split_moving_faces
 from clbf.compiler.symbolic.ball_arithmetic import sign
 from clbf.compiler.symbolic.calculus import affine_parts, jacobian
@@ -37,13 +36,6 @@ class AffineModel(NumericModel):
         """The set of the free inputs, but for the faces that move with the state."""
         resting = dict(zip(model.inputs, model.equilibrium.input, strict=True))
         self.controls = FloatInputSet(self.free, floats([resting[name] for name in free.names]))
-        flat = [c for f in self.free.factors if not isinstance(f, Ball) for c in f.constraints]
-        self._faces = half_spaces(flat, free.names)
-        self._balls = [
-            ([free.names.index(name) for name in factor.names], floats([factor.radius])[0])
-            for factor in free.factors
-            if isinstance(factor, Ball)
-        ]
         self.rates = substitute(model.dynamics, fixed)
         """The dynamics, in the free inputs."""
         self._field = self._affine(self.rates)
@@ -124,18 +116,6 @@ class AffineModel(NumericModel):
         """The admissible u that makes effects·u least."""
         return self.controls.extreme(effects, np.full(effects.shape[1], self.reach))
 
-    def room(self, u: Floats, step: Floats) -> Floats:
-        """The largest share of a step, up to all of it, that keeps an admissible u admissible."""
-        normals, offsets = self._faces
-        slack = np.maximum(-(normals @ u + offsets[:, None]), 0)
-        rise = normals @ step
-        share: Floats = np.where(rise > 0, slack / rise, 1).min(0, initial=1)
-        for part, radius in self._balls:
-            square, cross = (step[part] ** 2).sum(0), (step[part] * u[part]).sum(0)
-            spare = np.maximum(radius**2 - (u[part] ** 2).sum(0), 0)
-            share = np.fmin(share, (np.sqrt(cross**2 + square * spare) - cross) / square)
-        return share
-
     def saturated(self, x: Floats, wanted: Floats) -> Floats:
         """An admissible input near the wanted one."""
         rest = self.controls.rest
@@ -145,7 +125,7 @@ class AffineModel(NumericModel):
             ends = self.best_input(np.ones_like(rest) * [1, -1])
             u = wanted.clip(ends[:, :1], ends[:, 1:])
         else:
-            u = u + step * self.room(u, step)
+            u = u + step * self.controls.step_share(u, step)
         for row in self.moving_faces(x):
             excess = np.maximum(row[0] + (row[1:] * u).sum(0), 0)
             u = u - row[1:] * np.nan_to_num(excess / (row[1:] ** 2).sum(0))
@@ -173,7 +153,7 @@ class AffineModel(NumericModel):
             slope = linear + (curvature * u).sum(1)
             step = toward(slope)
             bend = np.einsum("ip,ijp,jp->p", step, curvature, step)
-            share = np.fmin(self.room(u, step), -(slope * step).sum(0) / bend)
+            share = np.fmin(self.controls.step_share(u, step), -(slope * step).sum(0) / bend)
             moved: Floats = u + np.nan_to_num(step * share.clip(0, 1))
             return moved
 

@@ -22,7 +22,7 @@ def numeric_rest_point(plant: AffineModel, near: Floats) -> tuple[Floats, Floats
             return None
         if np.abs(residual).max() < 1e-11:
             rest = plant.controls.rest
-            inside = plant.room(rest, 1.02 * (u[:, None] - rest))[0] >= 1
+            inside = plant.controls.step_share(rest, 1.02 * (u[:, None] - rest))[0] >= 1
             return (x, u) if inside else None
         step = -np.linalg.lstsq(slopes / sizes[:, None], residual, rcond=1e-9)[0]
         step *= units / max(np.abs(step).max() / 0.5, 1)

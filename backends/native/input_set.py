@@ -161,6 +161,17 @@ class FloatInputSet:
             factor[part] = np.minimum(1, (free / np.maximum(needed, TINY)).min(0))
         return np.maximum(factor, 0)
 
+    def step_share(self, u: Floats, step: Floats) -> Floats:
+        """The largest share of a step, up to all of it, that keeps an admissible u admissible."""
+        slack = np.maximum(-(self._normals @ u + self._offsets[:, None]), 0)
+        rise = self._normals @ step
+        share: Floats = np.where(rise > 0, slack / rise, 1).min(0, initial=1)
+        for part, radius in self._balls:
+            square, cross = (step[part] ** 2).sum(0), (step[part] * u[part]).sum(0)
+            spare = np.maximum(radius**2 - (u[part] ** 2).sum(0), 0)
+            share = np.fmin(share, (np.sqrt(cross**2 + square * spare) - cross) / square)
+        return share
+
     def admits(self, inputs: Floats) -> NDArray[np.bool_]:
         """Whether u = inputs·(1, ξ) surely lies in the set for all ξ; (inputs, 1 + n, boxes)."""
         pad = PAD * (1 + (len(inputs) + inputs.shape[1]) / 32)

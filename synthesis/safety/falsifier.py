@@ -24,6 +24,9 @@ _TOUCHING = 2e-4
 _STRIDE = 0.25
 _FAR = 0.3
 """Beyond this a barrier's own size, and no longer its gradient, sets its scale."""
+_FLAT = 0.2
+"""A face on which the gradient is less than this share of the usual needs a larger margin."""
+_MOST_RANKED = 1000
 _TIE = 4.0
 """How firmly a proximal input keeps the rows equal that share the multipliers."""
 
@@ -79,8 +82,9 @@ class Falsifier:
         """σ."""
         count, scales = self._template.barriers, self._scales
         squares = np.einsum("s,ksp->kp", scales.speeds**2, jets.slopes[:count] ** 2)
+        squares += (_FLAT * scales.slowest) ** 2
         norms: Floats = np.sqrt(squares + (jets.values[:count] * scales.slowest / _FAR) ** 2)
-        return norms + 1e-100
+        return norms
 
     def _rows(self, x: Floats, jets: Jets) -> Floats:
         """For each barrier and scenario, then for moving faces: (rows, 1 + inputs, points)."""
@@ -158,24 +162,37 @@ class Falsifier:
 
     def touching(self, x: Floats, distance: float) -> Flags:
         """For each point, the part whose boundary is nearest, if it is within that distance."""
-        distances = self._geometry(self._template.at(x))[0]
+        distances = self._distances(x)
         return np.asarray((distances == distances.max(0)) & (distances > -distance))
 
     def fresh(self, points: Floats, random: np.random.Generator) -> Samples:
-        """From outside C, points fall on its faces and corners. From inside they go to a face."""
-        distances = self._geometry(self._template.at(points))[0]
-        nearness = distances * random.random(distances.shape) ** 2
-        onto = (nearness == nearness.max(0)) & (distances.max(0) < 0)
+        """Samples on the faces and in the corners of C, in no order. With a `rate`, inside it too."""
+        x = self._onto_another(points, np.zeros((len(self._template.parts), 1), bool), random)
+        found = [x]
+        for _ in range(min(len(x) - 1, 2)):
+            half = x.shape[1] // 2
+            x = self._onto_another(x[:, :half], self._distances(x[:, :half]) > -_TOUCHING, random)
+            found.append(x)
         if self._plant.rate < np.inf:
-            onto[:, ::2] = False
-        return self.judged(self.projected(points, onto, 6), 0.04)
+            found.append(points)
+        samples = self.judged(random.permutation(np.hstack(found), axis=1), 0.04)
+        return samples[samples.value > -np.inf]
+
+    def _distances(self, x: Floats) -> Floats:
+        return self._geometry(self._template.at(x))[0]
+
+    def _onto_another(self, x: Floats, onto: Flags, random: np.random.Generator) -> Floats:
+        """Onto the marked faces and one more, which is the likelier the nearer it is."""
+        distances = self._distances(x)
+        nearness = np.where(onto, -np.inf, distances * random.random(distances.shape) ** 2)
+        return self.projected(x, onto | (nearness == nearness.max(0)), 5)
 
     def worst(self, samples: Samples, count: int, spacing: float) -> Samples:
         """The highest, but for those that stand close to a higher one with like multipliers.
 
         Half the places go to the faces and corners in turn, lest one that fails hide the others.
         """
-        order = np.argsort(-samples.value, kind="stable")
+        order = np.argsort(-samples.value, kind="stable")[:_MOST_RANKED]
         samples = samples[order[samples.value[order] > -np.inf]]
         place = np.r_[samples.x / self._units, samples.weights / 2]
         place -= place[:, :1]

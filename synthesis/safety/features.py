@@ -95,6 +95,9 @@ class Features:
         terms = dict.fromkeys(own)
         for (factors, degree), most in list(zip(sets, limits, strict=True))[: richness + 1]:
             terms |= dict.fromkeys(self._powers(factors, degree, most))
+        if constraint and across not in everything:
+            # High powers of c itself would put folds and holes far from the constraint.
+            return [m for m in terms if sum(factor == across for factor in m) <= 2]
         return list(terms)
 
     def _powers(self, factors: Sequence[int], degree: int, most: int) -> list[Monomial]:

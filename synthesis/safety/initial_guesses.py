@@ -95,7 +95,9 @@ class Guesses:
                 break
         if runs.kept * x.shape[1] >= 20:
             # A constraint that some input always keeps needs no barrier beside it, as a rule.
-            walls = np.intersect1d(np.flatnonzero(runs.first_broken.any(1)), setting.lost[1]).tolist()
+            walls = np.intersect1d(
+                np.flatnonzero(runs.first_broken.any(1)), setting.lost[1]
+            ).tolist()
             parts = [self._fit(wall, x, runs) for wall in walls]
             template = setting.template([*parts, *setting.walls.parts])
             yield Start(f"{backup.name} runs", template, cloud)

@@ -26,7 +26,7 @@ _LEAP = 0.1
 """A gain that is proved at once, though growth goes on."""
 _PRUNING = 0.1
 """A term is dropped if its face then moves by less than this many times the margin."""
-_REPAIRS = 6
+_REPAIRS = 8
 
 
 class SafetySearch:
@@ -71,7 +71,7 @@ class SafetySearch:
         while not self._spent:
             if guarded := template_refinements.guarded(setting, iterate):
                 iterate = guess = fitter.revise(iterate, guarded)
-            iterate = fitter.restore_feasibility(fitter.grow(iterate, _STEPS))
+            iterate = fitter.restore_feasibility(fitter.grow(iterate, _STEPS), patience=1)
             ample = iterate.volume > 0.6 * guess.volume
             if iterate.holds(0.2) and iterate.volume > (fallback.volume if fallback else 0):
                 fallback = iterate
@@ -96,7 +96,7 @@ class SafetySearch:
     def _refine(self, iterate: Iterate) -> None:
         """A move that gains too little may still open the way for the next. Two such end it."""
         setting, misses = self._setting, 0
-        iterate = self._grown(iterate, "growth")
+        iterate = self._grown(iterate, "growth", 4 * _WORTH)
         while misses < 2 and not self._spent and self._room() > 2 * _WORTH:
             before = iterate.volume
             if richer := template_refinements.richer(setting, iterate.template):
@@ -113,7 +113,7 @@ class SafetySearch:
         assert self._cegis.best
         return self._cegis.best.volume.safe / self._cegis.best.volume.value - 1
 
-    def _grown(self, iterate: Iterate, step: str) -> Iterate:
+    def _grown(self, iterate: Iterate, step: str, least: float = _WORTH) -> Iterate:
         """Grows it for as long as that pays, and has the result proved if it is worth that."""
         fitter, verifier = self._fitter, self._cegis.verifier
         needed, stage = 2 * verifier.seconds, 0.0
@@ -125,7 +125,8 @@ class SafetySearch:
             hurried = verifier.remaining < needed + 3 * stage
             done = hurried or self._spent or iterate.volume < before * (1 + 2 * _WORTH)
             if done or iterate.volume > self._proved.volume * (1 + _LEAP):
-                if iterate.volume > self._proved.volume * (1 + _WORTH):
+                # While richer barriers are yet to be tried, a small gain can wait for its proof.
+                if iterate.volume > self._proved.volume * (1 + (_WORTH if hurried else least)):
                     self._submit(iterate, step)
                 if hurried:
                     raise OutOfTime
@@ -136,11 +137,10 @@ class SafetySearch:
         """Proves a template near it, mending it at each counterexample, if that is a gain."""
         setting, fitter, cegis = self._setting, self._fitter, self._cegis
         lean = template_refinements.pruned(setting, iterate, _PRUNING * _MARGIN)
-        lean_iterate = fitter.restore_feasibility(
-            fitter.grow(fitter.revise(iterate, lean), 8, 0.004)
-        )
-        if lean_iterate.holds(0.2) and lean_iterate.volume > 0.98 * iterate.volume:
-            iterate = lean_iterate
+        leaner = fitter.grow(fitter.revise(iterate, lean), 6, 0.003)
+        leaner = fitter.restore_feasibility(leaner, 10, patience=1)
+        if leaner.holds(0.2) and leaner.volume > 0.98 * iterate.volume:
+            iterate = leaner
         for attempt in range(_REPAIRS):
             iterate = fitter.restore_feasibility(iterate)
             if not (iterate.holds(0.1) and iterate.volume):

@@ -15,6 +15,8 @@ from clbf.synthesis.safety.template import Jets, Template
 LONGEST, _SHORTEST = 0.015, 0.002
 """Steps, as the distance by which the faces move, in halves of the width of C's box."""
 _SOFTNESS = 1e-2
+_SCRUTINY = 6
+"""A close look takes so many times the samples."""
 _CLEARANCE = 0.1
 """The initial set keeps a distance from each face of this many times the margin."""
 _SLACK = 0.3
@@ -93,20 +95,26 @@ class Fitter:
         self.looks += effort
         template = cloud.normalized(template) if template.columns else template
         falsifier, count = Falsifier(template, self._scales, cloud.units), self._count * effort
-        fresh = falsifier.fresh(cloud.scattered(8 * count), self._random)
-        fresh = fresh[fresh.value > -np.inf]
-        # A point beside a ridge tells little of its height, and one step takes it there.
-        climbers = falsifier.worst(falsifier.climb(fresh[: 4 * count], 1), count // 2, 0.15)
+        fresh = falsifier.fresh(cloud.scattered(6 * count), self._random)
+        # A point beside a ridge tells little of its height, and a step or two take it there.
+        climbers = (
+            falsifier.climb(fresh[: 3 * count], 1) if effort == 1 else falsifier.climb(fresh, 2)
+        )
+        climbers = falsifier.worst(
+            climbers + fresh[3 * count :], min(count // 2, 2 * self._count), 0.15
+        )
         if known is not None:
             old = falsifier.judged(
                 falsifier.projected(known, self._near(falsifier, known), 4), sizes
             )
             climbers += old[old.value > -np.inf]
-        samples = falsifier.climb(climbers, 1 + 2 * effort)
+        samples = falsifier.climb(climbers, 3 if effort == 1 else 8)
         samples = falsifier.worst(samples, self._count, 0.05)
         samples = samples[samples.value > min(-margin, samples.value.max(initial=0)) - _SLACK]
         exposure = self._exposures(template, margin, cloud).max(initial=-np.inf)
-        return Iterate(template, margin, cloud, samples, fresh, falsifier, float(exposure))
+        return Iterate(
+            template, margin, cloud, samples, fresh[: 9 * self._count], falsifier, float(exposure)
+        )
 
     def _near(self, falsifier: Falsifier, x: Floats) -> Flags:
         return falsifier.touching(x, LONGEST if self._scales.plant.rate == np.inf else 0)
@@ -188,12 +196,12 @@ class Fitter:
     def restore_feasibility(self, iterate: Iterate, steps: int = 20, patience: int = 3) -> Iterate:
         """Moves the faces as little as it takes to keep most of the margin under a close look."""
         calm = 0
-        for _ in range(steps):
+        for _ in range(steps + 2 * patience):
             calm = calm + 1 if iterate.holds(0.5) else 0
             if calm == patience or not (calm or iterate.template.columns):
                 break
             if calm:
-                iterate = self.revise(iterate, effort=2)
+                iterate = self.revise(iterate, effort=_SCRUTINY)
             else:
                 step = self._subproblem(iterate).step(0, LONGEST)
                 iterate = self.revise(iterate, iterate.template.moved(step))
