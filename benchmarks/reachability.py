@@ -1,4 +1,4 @@
-"""Compares the sets in examples/synthesized/ with the largest ones, by Hamilton-Jacobi reachability.
+"""Compares the sets of examples/synthesized/ with the largest, by Hamilton-Jacobi reachability.
 
 pip install hj-reachability
 python benchmarks/reachability.py [--picture FILE.png] [PLANT...]
@@ -32,7 +32,16 @@ GRIDS = {
     "robot": ((41, 41, 17, 17), 4.0),
 }
 """The points along each state, and a horizon after which the set hardly changes."""
-HEADER = ("Plant", "Grid", "Safe set", "Largest set", "Verified C", "Share", "C outside it", "Grid, CPU s")
+HEADER = (
+    "Plant",
+    "Grid",
+    "Safe set",
+    "Largest set",
+    "Verified C",
+    "Share",
+    "C outside it",
+    "Grid, CPU s",
+)
 BORDER = 0.05
 """The grid reaches beyond each wall by this share of the range."""
 BLUE, GREY, INK = "#2a78d6", "#d9d9d6", "#1a1a19"
@@ -49,7 +58,9 @@ def traced(exprs, names):
                 return x[names.index(node.data)]
             if node.op == "sum":
                 offset, terms = linear_form(node)
-                return float(offset) + sum(float(w) * a for (w, _), a in zip(terms, args, strict=True))
+                return float(offset) + sum(
+                    float(w) * a for (w, _), a in zip(terms, args, strict=True)
+                )
             if node.op in ("mul", "pow"):
                 return args[0] * args[1] if node.op == "mul" else args[0] ** node.data
             return getattr(jnp, node.op)(*args)
@@ -95,12 +106,16 @@ def value_function(model, shape, horizon):
     periodic = [i for i, name in enumerate(model.states) if name in model.periodic]
     border = BORDER * (hi - lo) * [i not in periodic for i in range(len(lo))]
     box = hj.sets.Box(lo - border, hi + border)
-    grid = hj.Grid.from_lattice_parameters_and_boundary_conditions(box, shape, periodic_dims=periodic)
+    grid = hj.Grid.from_lattice_parameters_and_boundary_conditions(
+        box, shape, periodic_dims=periodic
+    )
     start = jnp.array(clearance(model, np.moveaxis(np.array(grid.states), -1, 0)))
     settings = hj.SolverSettings.with_accuracy(
         "very_high", hamiltonian_postprocessor=hj.solver.backwards_reachable_tube
     )
-    values = np.array(hj.step(settings, Plant(model), grid, 0.0, start, -horizon, progress_bar=False))
+    values = np.array(
+        hj.step(settings, Plant(model), grid, 0.0, start, -horizon, progress_bar=False)
+    )
     axes = [np.array(axis, dtype=float) for axis in grid.coordinate_vectors]
     for i in periodic:
         axes[i], values = np.r_[axes[i], hi[i]], np.concatenate([values, values.take([0], i)], i)
@@ -146,7 +161,14 @@ def row(plant, picture):
     safe, largest, held = clearance(model, x) > 0, value(x) > 0, barrier(model, x) <= 1
     volumes = (f"{(hi - lo).prod() * part.mean():.4g}" for part in (safe, largest, held))
     shares = held.sum() / largest.sum(), (held & ~largest).sum() / held.sum()
-    return plant, " × ".join(map(str, shape)), *volumes, f"{shares[0]:.0%}", f"{shares[1]:.1%}", f"{seconds:.0f}"
+    return (
+        plant,
+        " × ".join(map(str, shape)),
+        *volumes,
+        f"{shares[0]:.0%}",
+        f"{shares[1]:.1%}",
+        f"{seconds:.0f}",
+    )
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ class AffineModel(NumericModel):
         if count == 1:
             return self.field(x, self.scenarios)[:, None]
         field = self.field(np.tile(x, count), np.repeat(self.scenarios, x.shape[1], axis=1))
-        return field.reshape(len(x), -1, count, x.shape[1]).swapaxes(1, 2)
+        return field.reshape(*field.shape[:2], count, x.shape[1]).swapaxes(1, 2)
 
     def velocities(self, x: Floats, u: Floats) -> Floats:
         """(states, scenarios, points)."""

@@ -166,7 +166,7 @@ class Falsifier:
         return np.asarray((distances == distances.max(0)) & (distances > -distance))
 
     def fresh(self, points: Floats, random: np.random.Generator) -> Samples:
-        """Samples on the faces and in the corners of C, in no order. With a `rate`, inside it too."""
+        """On the faces and in the corners of C, in no order. With a `rate`, inside it too."""
         x = self._onto_another(points, np.zeros((len(self._template.parts), 1), bool), random)
         found = [x]
         for _ in range(min(len(x) - 1, 2)):

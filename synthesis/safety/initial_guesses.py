@@ -100,10 +100,13 @@ class Guesses:
             ).tolist()
             parts = [self._fit(wall, x, runs) for wall in walls]
             template = setting.template([*parts, *setting.walls.parts])
-            yield Start(f"{backup.name} runs", template, cloud)
+            fit = [Start(f"{backup.name} runs", template, cloud)]
+            # With no input the runs trace the largest set itself, where a fit finds no margin.
+            yield from fit if setting.plant.controls.count else ()
             if part := self._from_certificate(backup, x, runs):
                 template = setting.template([part, *setting.walls.parts])
                 yield Start("linear program", template, cloud, False)
+            yield from () if setting.plant.controls.count else fit
 
     def _fit(self, wall: int, x: Floats, runs: Rollouts) -> Part:
         """The plainest barrier that tells the runs which break this constraint from the others."""

@@ -45,7 +45,7 @@ class Setting:
         """States on the constraints where no input keeps them, and the one that each breaks."""
 
     def _lost(self) -> tuple[Floats, NDArray[np.intp]]:
-        if not self.constraints:
+        if not (self.constraints and self.allowed.size):
             return self.allowed[:, :0], np.zeros(0, dtype=np.intp)
         falsifier = Falsifier(self.walls, self.scales, self.plant.widths)
         # Each constraint gets as many points, however small its share of the boundary is.
@@ -76,6 +76,8 @@ class Setting:
 
     def contradiction(self) -> str:
         """Why there can be no C, if the sets of the spec alone show that."""
+        if not self.constraints:
+            return "nothing bounds the state: add a `safe` or an `unsafe` line"
         if not self.allowed.size:
             return "no state was found that meets the constraints and the assumptions"
         for wall, values in zip(self.constraints, self.walls.values(self.initial), strict=False):

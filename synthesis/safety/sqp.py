@@ -109,8 +109,8 @@ class Fitter:
             )
             climbers += old[old.value > -np.inf]
         samples = falsifier.climb(climbers, 3 if effort == 1 else 8)
-        samples = falsifier.worst(samples, self._count, 0.05)
-        samples = samples[samples.value > min(-margin, samples.value.max(initial=0)) - _SLACK]
+        samples = falsifier.worst(samples, self._count if effort == 1 else 3 * self._count, 0.05)
+        samples = samples[samples.value > min(-margin, samples.value.max(initial=-np.inf)) - _SLACK]
         exposure = self._exposures(template, margin, cloud).max(initial=-np.inf)
         return Iterate(
             template, margin, cloud, samples, fresh[: 9 * self._count], falsifier, float(exposure)
@@ -196,7 +196,7 @@ class Fitter:
     def restore_feasibility(self, iterate: Iterate, steps: int = 20, patience: int = 3) -> Iterate:
         """Moves the faces as little as it takes to keep most of the margin under a close look."""
         calm = 0
-        for _ in range(steps + 2 * patience):
+        for _ in range(steps + 8 * (patience - 1)):
             calm = calm + 1 if iterate.holds(0.5) else 0
             if calm == patience or not (calm or iterate.template.columns):
                 break

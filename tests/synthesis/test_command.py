@@ -85,6 +85,11 @@ def test_ctrl_c_writes_the_best_so_far(tmp_path):
             "s.clbf:5:6: error: the equilibrium lies on the edge",
         ),
         (PLANT + "safe x <=\n", [], 2, "s.clbf:5:"),
+        (NO_BAND, ["--safety-only"], 2, "s.clbf:6:1: error: `--safety-only` seeks no stability"),
+        (PLANT + "barrier x^2 <= 9\n", ["--safety-only"], 1, "cbf is refuted"),
+        (PLANT + "safe x >= 1\ninitial x <= 0\n", [], 3, "does not keep clear of `x >= 1`"),
+        (PLANT + "safe x >= 6\n", [], 3, "no state was found that meets the constraints"),
+        ("state x in [1, 2] assumed\nx' = 1\n", [], 3, "nothing bounds the state"),
         (PLANT, ["--timeout", "0"], 2, "positive number"),
         (PLANT, ["--seed", "-1"], 2, "--seed"),
         (PLANT, ["--param", "least=1"], 2, "least"),
@@ -120,3 +125,26 @@ def test_json_tells_why_nothing_was_found(synthesize):
     report = json.loads(synthesize(PLANT + "barrier x^2 <= 9\n", "--json").stdout)
     assert (report["spec"], report["verdict"]) == ("s.clbf", "refuted")
     assert "cbf is refuted" in report["reason"]
+
+
+def test_safety_only_reports_no_band(synthesize):
+    text = PLANT + "barrier -1 <= x <= 1/2\n"
+    report = json.loads(synthesize(text, "--safety-only", "--json").stdout)
+    assert (report["safety_only"], report["band"], OUT.read_text()) == (True, None, text)
+    assert report["volume"] == pytest.approx(1.5, abs=1e-3)
+    assert synthesize(text, "--safety-only").stdout.endswith("of the safe set; no V was sought\n")
+
+
+def test_no_obligation_gets_more_time_than_is_left(monkeypatch):
+    clock, deadlines, verification = [0.0], [], verifier.Verification
+
+    def slow(model, settings, *rest):
+        deadlines.extend(clock[0] + settings.timeout for _ in settings.only)
+        clock[0] += 10 * len(settings.only)
+        return verification(model, settings, *rest)
+
+    monkeypatch.setattr(verifier, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(verifier, "Verification", slow)
+    with pytest.raises(clbf.SynthesisError, match="time ran out"):
+        clbf.synthesize(clbf.loads(PLANT), timeout=35)
+    assert deadlines == [35] * 4

@@ -12,5 +12,5 @@ BARE, FOUND = ROOT / "examples/bare", ROOT / "examples/synthesized"
 def test_a_stored_result_completes_its_plant(name):
     assert (FOUND / name).read_text("utf-8").startswith((BARE / name).read_text("utf-8"))
     problem = clbf.load(FOUND / name)
-    only = None if len(problem.states) < 3 else ["defined", "positive"]
+    only = None if len(problem.states) < 3 else ["defined", "contained"]
     assert clbf.verify(problem, only=only).verdict == "verified"
