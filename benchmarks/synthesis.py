@@ -9,18 +9,17 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from process import print_table, python
+from process import NO_TIMEOUT, print_table, python
 
 import clbf
 from clbf.compiler.symbolic.float_evaluation import Evaluator, floats
 
 BARE = Path(__file__).parents[1] / "examples/bare"
-BATCHES, BATCH = 80, 100_000
+BATCHES, BATCH = 20, 100_000
 HEADER = (
     "Plant",
     "States",
-    "LQR",
-    "Best quadratic",
+    "First set",
     "Volume of C",
     "Monte Carlo",
     "Of the safe set",
@@ -29,6 +28,16 @@ HEADER = (
     "Leaves",
     "Prove and replay, s",
 )
+ON_CPU_TIME = """
+import dataclasses, sys, time, types
+from clbf.cli import main
+from clbf.synthesis import verifier
+verifier.time = types.SimpleNamespace(monotonic=time.process_time)
+settings = verifier.Settings
+verifier.Settings = lambda **given: dataclasses.replace(settings(**given), timeout=1e5)
+main(sys.argv[1:])
+"""
+"""The command line, with a time-out in CPU time, so that a busy machine changes nothing."""
 
 
 def monte_carlo(spec):
@@ -51,26 +60,25 @@ def with_error(value, error):
 def row(plant, seed, folder):
     spec = folder / f"{plant}.clbf"
     command = ("synthesize", BARE / spec.name, "-o", spec, "--seed", seed, "--json")
-    search = python("-m", "clbf", *command)
+    search = python("-c", ON_CPU_TIME, *command)
     if search.status:
         raise SystemExit(f"{plant}: nothing was found")
-    replay = python("-m", "clbf", "verify", spec, "--check", "--json")
+    replay = python("-m", "clbf", "verify", spec, "--check", "--json", *NO_TIMEOUT)
     if replay.status or replay.report["check"]["status"] != "proved":
         raise SystemExit(f"{plant}: the result does not replay\n{replay.output}")
     found = search.report
-    levels = [step["volume"] for step in found["steps"] if step["step"].endswith("level set")]
+    first = found["steps"][0]["volume"]
     return (
         plant,
         len(clbf.load(spec).states),
-        f"{levels[0]:.3g}",
-        f"{levels[-1]:.3g}",
+        f"{float(f'{first:.3g}'):g}",
         with_error(found["volume"], found["volume_error"]),
         with_error(*monte_carlo(spec)),
         f"{found['share']:.1%}",
-        found["band"],
-        f"{search.seconds:.0f}" + " (time ran out)" * (found["stopped"] == "timeout"),
+        found["band"] or "no V",
+        f"{search.cpu:.0f}" + " (time ran out)" * (found["stopped"] == "timeout"),
         f"{replay.total('leaves'):,}",
-        f"{replay.seconds:.0f}",
+        f"{replay.cpu:.0f}",
     )
 
 

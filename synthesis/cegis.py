@@ -18,10 +18,8 @@ from clbf.synthesis.volume import Volume, measure
 
 _ORDER = ("initial", "contained", "compat", "cbf", "rate", "clf", "positive", "sampled", "scale")
 """The cheap obligations first, then those that fail most often."""
-_PATIENCE, _BUDGET = 1.5, 2.0
-"""Growth ends when failed proofs, or all proofs, have taken so many times the usual allowance."""
 _LARGEST = 6.0
-"""A first result, or a far larger one, may take so many times that."""
+"""A first result, or a far larger one, may take so many times the usual allowance."""
 _POINTS = 2**13
 
 
@@ -59,16 +57,16 @@ class CegisLoop:
     ) -> None:
         """A goal may take about so many `boxes`."""
         self.verifier, self._boxes, self._report = verifier, boxes, report
-        self._cost = self._wasted = self._spent = 0
-        """The boxes that the best took, those of the proofs that failed, and those of all."""
+        self._cost = self._spent = 0
+        """The boxes that the best took, and those of all proofs."""
         self.best: Candidate | None = None
         """The prover has verified its text."""
         self.last_result: Findings | None = None
         """What the prover said of the last candidate, unless the proof grew too large."""
 
-    @property
-    def exhausted(self) -> bool:
-        return self._wasted > _PATIENCE * self._boxes or self._spent > _BUDGET * self._boxes
+    def has_spent(self, proofs: float) -> bool:
+        """Whether all proofs so far have taken so many times the usual allowance of one."""
+        return self._spent > proofs * self._boxes
 
     @property
     def strained(self) -> bool:
@@ -111,7 +109,6 @@ class CegisLoop:
         self.last_result = self.verifier.decide(model, obligations_on_set(model), allowance)
         self._spent += self.verifier.boxes
         if not self.last_result or self.last_result.verdict != Verdict.VERIFIED:
-            self._wasted += self.verifier.boxes
             return False
         self.accept(candidate, step)
         return True

@@ -61,7 +61,8 @@ class Synthesis:
     def __str__(self) -> str:
         lead = math.floor(math.log10(self.volume)) if self.volume else 0
         last = math.floor(math.log10(self.volume_error)) if self.volume_error else lead - 3
-        volume = f"{self.volume:.{min(max(lead - last + 1, 2), 6)}g} ± {self.volume_error:.1g}"
+        digits = min(max(lead - last + 1, 2), 6)
+        volume = f"{float(f'{self.volume:.{digits}g}'):g} ± {float(f'{self.volume_error:.1g}'):g}"
         band = f"; band {self.band:.6g}" if self.band else "; no V was sought"
         return f"C has volume {volume}, {100 * self.share:.3g}% of the safe set{band}"
 

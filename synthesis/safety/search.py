@@ -26,6 +26,7 @@ _LEAP = 0.1
 """A gain that is proved at once, though growth goes on."""
 _PRUNING = 0.1
 """A term is dropped if its face then moves by less than this many times the margin."""
+_PROOFS = 2.5
 _REPAIRS = 8
 
 
@@ -61,7 +62,7 @@ class SafetySearch:
 
     @property
     def _spent(self) -> bool:
-        return self._cegis.exhausted or self._fitter.looks > self._allowance
+        return self._cegis.has_spent(_PROOFS) or self._fitter.looks > self._allowance
 
     def _feasible(self, start: Start) -> Iterate | None:
         """The guess, mended. It gets more freedom if it cannot be, or only by shrinking much."""
@@ -154,7 +155,7 @@ class SafetySearch:
                 self._proved, self._terms = iterate, terms
                 return iterate
             iterate = self._mended(iterate)
-            if cegis.exhausted or iterate.margin > _THICKEST:
+            if cegis.has_spent(_PROOFS) or iterate.margin > _THICKEST:
                 break
         return None
 

@@ -89,7 +89,7 @@ class Growth:
             for step, move in _MOVES.items():
                 spent = len(failures[step]) >= _TURNS or candidate in failures[step]
                 spent |= move in _DEAR and self._cegis.strained
-                if self._cegis.exhausted or spent or not (freer := move(candidate.iterate)):
+                if self._cegis.has_spent(1) or spent or not (freer := move(candidate.iterate)):
                     continue
                 if better := self._improve(candidate, freer, step):
                     candidate = better
