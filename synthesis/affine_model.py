@@ -20,8 +20,8 @@ from clbf.control.float_sets import split_affine
 from clbf.control.numeric_model import NumericModel
 
 _MOST_SCENARIOS = 64
-_HOLDING = 0.7
-"""The share of a period over which a rate is let change. One half would be exact on a parabola."""
+_HOLDING = 0.6
+"""The share of a period over which a rise is taken. One half would be exact on a parabola."""
 _SIDES = 12
 """Of the polygon that stands for a disc of disturbances."""
 
@@ -76,15 +76,18 @@ class AffineModel(NumericModel):
     def held_rise(self, x: Floats, u: Floats, gradients: Callable[[Floats], Floats]) -> Floats:
         """By how much the rates of some functions rise, on average, while u is held for a period.
 
+        As the prover does, it takes the fastest rise on the way for all of it.
         From gradients of the shape (functions, states, points) to (functions, scenarios, points).
         """
         now = self.velocities(x, u)
         rates = np.einsum("ksp,sdp->kdp", gradients(x), now)
         rise = np.zeros(rates.shape)
         for velocity in now.swapaxes(0, 1)[:: max(now.shape[1] // 4, 1)]:
-            ahead = x + _HOLDING * (self.period or 0) * velocity
-            later = np.einsum("ksp,sdp->kdp", gradients(ahead), self.velocities(ahead, u))
-            rise = np.fmax(rise, later - rates)
+            before = rates
+            for stage in (1, 2):
+                ahead = x + stage * _HOLDING * (self.period or 0) * velocity
+                later = np.einsum("ksp,sdp->kdp", gradients(ahead), self.velocities(ahead, u))
+                rise, before = np.fmax(rise, later - before), later
         return rise
 
     def moving_faces(self, x: Floats) -> Floats:

@@ -11,6 +11,9 @@ from clbf.results import Findings
 from clbf.verification.run import Verification
 from clbf.verification.settings import Settings
 
+_FEW_TUBES, _TUBE = 12_000, 25
+"""Beyond so many, a box of `sampled` counts for so many more, since it takes that much longer."""
+
 
 class OutOfTime(Exception):
     """The search must end with what it has."""
@@ -49,6 +52,7 @@ class Verifier:
 
         def progress(name: str, tried: int, _: float) -> None:
             self.tick(f"proving {name}")
+            tried += _TUBE * max(tried - _FEW_TUBES, 0) * (name == "sampled")
             self.boxes = max(self.boxes, tried)
             if tried > boxes:
                 raise _TooCostly

@@ -147,6 +147,7 @@ def _softmaxes(level: Iterate) -> Iterator[Iterate]:
 
     A proof grows about as the barrier's steepness to the power of the boundary's dimension, so
     with four states only the blunt one is worth a try, and with more a polynomial does better.
+    A held input needs blunt corners too.
     """
     plant = level.template.basis.plant
     if not plant.smooth or len(plant.a) > _SOFTMAX_STATES or (plant.band or 0) >= 0.6 * plant.depth:
@@ -155,7 +156,7 @@ def _softmaxes(level: Iterate) -> Iterator[Iterate]:
         (2 + np.log(len(plant.constraints))) / plant.depth, plant.depth
     )
     sharp = _recast(level, template, min(_BAND * plant.depth, _WIDE))
-    if len(plant.a) <= 3:
+    if len(plant.a) <= 3 and not plant.period:
         yield sharp
     margin, steepness_penalty = (
         sharp.margins.margin * _THICKER,

@@ -54,7 +54,7 @@ class Repairs:
             if (found := cegis.counterexample) and found[0] in _KINDS:
                 sample = feasible.falsifier.at_counterexample(found[1], _KINDS[found[0]])
                 feasible = replace(feasible, samples=feasible.samples + sample)
-            elif cegis.verifier.obligation != "sampled" or not cegis.last_result:
+            elif cegis.verifier.obligation != "sampled" or cegis.has_spent(2):
                 break
             if cegis.verifier.obligation == "sampled":
                 # The prover's bound on a held input is cruder than the falsifier's estimate.
