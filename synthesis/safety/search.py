@@ -15,7 +15,9 @@ from clbf.synthesis.safety.setting import Setting
 from clbf.synthesis.safety.sqp import Fitter, Iterate
 from clbf.synthesis.verifier import OutOfTime
 
-_MARGIN, _THINNEST, _THICKEST = 0.02, 0.004, 0.1
+_MARGIN, _THINNEST, _THICKEST = 0.02, 0.004, 0.35
+_HELD_MARGIN = 0.08
+"""The first margin with a `period`, whose proof grows much faster as the margin thins."""
 _STEPS = 30
 """Of one stage of growth."""
 _LOOKS_PER_SECOND, _FEWEST_LOOKS = 3, 300
@@ -62,12 +64,15 @@ class SafetySearch:
 
     @property
     def _spent(self) -> bool:
-        return self._cegis.has_spent(_PROOFS) or self._fitter.looks > self._allowance
+        """Until something is found, only the time-out ends the search."""
+        spent = self._cegis.has_spent(_PROOFS) or self._fitter.looks > self._allowance
+        return spent and bool(self._cegis.best)
 
     def _feasible(self, start: Start) -> Iterate | None:
         """The guess, mended. It gets more freedom if it cannot be, or only by shrinking much."""
         setting, fitter = self._setting, self._fitter
-        iterate = guess = fitter.examine(start.template, _MARGIN, start.cloud)
+        margin = _HELD_MARGIN if setting.plant.period else _MARGIN
+        iterate = guess = fitter.examine(start.template, margin, start.cloud)
         fallback, thinned = None, False
         while not self._spent:
             if guarded := template_refinements.guarded(setting, iterate):
@@ -89,7 +94,7 @@ class SafetySearch:
             elif thinned or fallback or not base.template.columns:
                 break
             else:
-                iterate, thinned = fitter.revise(replace(base, margin=_THINNEST)), True
+                iterate, thinned = fitter.revise(replace(base, margin=margin / 5)), True
             if fallback and iterate.template.freedom > 3 * fallback.template.freedom:
                 break
         return fallback
@@ -155,7 +160,7 @@ class SafetySearch:
                 self._proved, self._terms = iterate, terms
                 return iterate
             iterate = self._mended(iterate)
-            if cegis.has_spent(_PROOFS) or iterate.margin > _THICKEST:
+            if (cegis.best and cegis.has_spent(_PROOFS)) or iterate.margin > _THICKEST:
                 break
         return None
 
