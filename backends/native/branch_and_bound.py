@@ -129,6 +129,8 @@ class BranchAndBound:
             # The pieces that follow are compiled, so the first must show that this is worth it.
             last = sweep >= _SWEEPS or tried >= _BATCHES * size
             last &= not first or tried >= kernel.LEAST_BOXES
+            # Nor should it keep the workers waiting, once the search has plainly grown large.
+            last |= first and size > self.batch and len(stack) > 2 * size
             if len(failed):
                 small = ((failed.hi - failed.lo) / self._units).max(0).min() < 2.0**-12
                 if (small or sweep % 4 == 2) and (grid := self._finer_grid(points, failed)):

@@ -58,11 +58,8 @@ def run(calls: list[Call], shared: Floats, given: Floats, places: int, rows: int
     Only these are kept for each box. The others, which start as `shared`, stay in the cache.
     """
     fields, first, boxes = given.shape
-    own, memory = (
-        np.zeros((rows, first + places, boxes // 8 * 8 + 8 | 8)),
-        np.repeat(shared, _LANES),
-    )
-    own[:fields, :first, :boxes] = given
+    own = np.zeros((rows, first + places, boxes // 8 * 8 + 8 | 8))  # No stride is a power of 2.
+    own[:fields, :first, :boxes], memory = given, np.repeat(shared, _LANES)
     at = np.array([(0, *call[1:], 0, 0, 0)[:6] for call in calls])[..., None]
     table = np.where(
         at < first + places,

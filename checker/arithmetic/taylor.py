@@ -63,11 +63,11 @@ class Models:
         model[:used] = self._settle(model[:used], Interval(-np.inf, np.inf))
         return model
 
-    def constant(self, value: Interval) -> Floats:
+    def constant(self, value: Interval, fields: int = 0) -> Floats:
         """The model that knows only an interval."""
         middle = value.lo / 2 + value.hi / 2
         middle = np.where(np.abs(middle) < np.inf, middle, 0)
-        model = np.zeros_like(middle, shape=(self.fields, *middle.shape))
+        model = np.zeros_like(middle, shape=(fields or self.fields, *middle.shape))
         model[:LINEAR] = np.stack([value.lo, value.hi, (value + point(-middle)).most, middle])
         return model
 
@@ -114,7 +114,7 @@ class Models:
         return bound
 
     def _highest(self, model: Floats) -> Floats:
-        """Completes one square after another.
+        """Completes one square after another. The model may have been negated as a whole.
 
         The quadratic is yᵀMy with y = (ξ, 1). For p > 0, m + p ≥ 0 and |ξ| ≤ 1, m·ξ² + 2wξ is at
         most m + p + w²/p. With p at least the size of w, the bound so far plus the sum of all |M|
@@ -131,7 +131,7 @@ class Models:
             p = np.maximum(_size(w), -m)
             bound += m + p
             matrix = matrix[1:, 1:] + w[:, None] * (w / p)
-        slack = above(model[ERROR] + _size(model[CENTRE:]) * (4 * (n + 2) * EPS), 2)
+        slack = above(np.abs(model[ERROR]) + _size(model[CENTRE:]) * (4 * (n + 2) * EPS), 2)
         return np.stack([bound + matrix[0, 0] + slack])
 
     def weighted(self, weights: Interval, models: Floats) -> Floats:
@@ -167,7 +167,7 @@ class Models:
         known &= outward(model[CENTRE] - reach, model[CENTRE] + reach).where(finite)
         model[LO], model[HI] = known.lo, known.hi
         useful = finite & (2 * model[ERROR] <= known.hi - known.lo)
-        return np.where(useful, model, self.constant(known)[: len(model)])
+        return np.where(useful, model, self.constant(known, len(model)))
 
 
 _models = cache(Models)

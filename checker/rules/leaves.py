@@ -27,7 +27,7 @@ from clbf.checker.obligations import Atom, Goal
 from clbf.checker.rules.exact import follows
 from clbf.hints import halving
 
-_WORKING_FLOATS = 2_000_000
+_WORKING_FLOATS = 4_000_000
 _MAX_HALVINGS, _SPARE_PIECES = 40, 2000
 """A leaf is halved at most so often, and a batch may have so many pieces over 16 for each leaf."""
 Verdicts = dict[str, Any]
@@ -110,8 +110,7 @@ class Leaves:
         """For each atom and box, whether the atom fails on all of the box."""
         gone: NDArray[np.bool_] = (atoms[LO] > 0) | ((atoms[HI] < 0) & equalities[:, None])
         for sign, which in ((-1.0, slice(None)), (1.0, equalities)):
-            weight = np.full((1, 1, 1), sign)
-            gone[which] |= self._models.highest(weight, atoms[:, None, which]) < 0
+            gone[which] |= self._models.apply("highest", None, sign * atoms[:, which])[0] < 0
         return gone
 
     def _on_pieces(self, forms: Floats, middle: Floats, radius: Floats) -> Floats:
