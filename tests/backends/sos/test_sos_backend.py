@@ -152,7 +152,8 @@ def test_an_identity_counts_only_if_the_checker_accepts_it(monkeypatch):
 def test_a_spec_that_boxes_settle_at_once_loads_nothing_of_it():
     script = (
         "import clbf, sys\n"
-        f"assert clbf.verify(clbf.load({str(ROOT / 'examples/pendulum.clbf')!r})).verdict == 'verified'\n"
+        f"problem = clbf.load({str(ROOT / 'examples/pendulum.clbf')!r})\n"
+        "assert clbf.verify(problem).verdict == 'verified'\n"
         "print([m for m in sys.modules if m.startswith(('clarabel', 'scs', 'clbf.backends.sos'))])"
     )
     done = subprocess.run(
