@@ -128,7 +128,7 @@ class ControllerDesign:
             v = -call("max", -v, band - 1)
         self.programs = {
             "levels": plant.program(h, v),
-            "assumptions": plant.program(plant.assumption),
+            "breach": plant.program(plant.breach),
             "barrier_rates": tables.of_barriers(),
         }
         """Under the names that they have in exports."""
@@ -218,7 +218,7 @@ class ControllerDesign:
             )
         return Feedback(
             code["levels"],
-            code["assumptions"],
+            code["breach"],
             code["barrier_rates"],
             plant.lower.tolist(),
             plant.upper.tolist(),

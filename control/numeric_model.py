@@ -83,6 +83,11 @@ class NumericModel:
         )
         return largest([*terms] or [ZERO])
 
+    @cached_property
+    def breach(self) -> Expr:
+        """At most 0 on C within the assumptions. In small units h rounds to 1; h - 1 does not."""
+        return largest([self.assumption, *(h - 1 for h in self.heights)])
+
     def program(self, *results: Expr, further: Sequence[str] = ()) -> Program:
         """A program on the states, and on `further` names, that may use those of `barriers`."""
         definitions = tuple(item for barrier in self.barriers for item in barrier.definitions)
@@ -106,7 +111,7 @@ class NumericModel:
 
     @cached_property
     def _levels(self) -> Callable[[Floats], Floats]:
-        return self.function(largest(self.heights), self.assumption)
+        return self.function(largest(self.heights), self.breach)
 
     def h(self, x: Floats) -> Floats:
         """The largest of `heights`; infinite where it is undefined."""

@@ -47,7 +47,7 @@ double {prefix}_barrier(const double *x);
 
 _PROGRAMS = {
     "levels": "The largest h, and alpha V.",
-    "assumptions": "At most 0 where every assumption holds.",
+    "breach": "At most 0 where every assumption holds and no h is above 1.",
     "barrier_rates": "For each case of each barrier: h, the gap to the case, and the rows of h.",
     "moving_faces": "The faces of the input set that depend on the state.",
     "lyapunov_rates": "h and alpha V; then for each case its gap, and the rows of the two.",

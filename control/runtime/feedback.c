@@ -122,6 +122,6 @@ int ${prefix}_covers(const double *x)
 {
     double state[STATES], out[1];
     wrap(x, state);
-    assumptions(state, out);
+    breach(state, out);
     return in_domain(state) && out[0] <= 0 && ${prefix}_barrier(state) <= 1;
 }

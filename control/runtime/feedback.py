@@ -100,8 +100,8 @@ class Feedback(NamedTuple):
 
     levels: Callable[[Any], Sequence[Any]]
     """From the coordinates of a state to the largest h, and αV."""
-    assumptions: Callable[[Any], Sequence[Any]]
-    """To a value that is at most 0 where every `assume` holds."""
+    breach: Callable[[Any], Sequence[Any]]
+    """To a value that is at most 0 where every `assume` holds and no h is above 1."""
     rates: Callable[[Any], Sequence[Any]]
     """From a state and the searched disturbances to each case's h, gap and rows."""
     lower: Vector
@@ -140,8 +140,8 @@ class Feedback(NamedTuple):
     def covers(self, x: Any) -> Any:
         """Whether the guarantee covers a state: it is in C, and meets every assumption."""
         x = self.wrapped(x)
-        assumed = evaluate(self.assumptions, x)[..., 0] <= 0
-        return self.in_domain(x) & assumed & (self.barrier(x) <= 1)
+        inside = evaluate(self.breach, x)[..., 0] <= 0
+        return self.in_domain(x) & inside & (self.barrier(x) <= 1)
 
     def in_domain(self, x: Any) -> Any:
         return ((self.lower <= x) & (x <= self.upper)).all(axis=-1)

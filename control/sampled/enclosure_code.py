@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from clbf.compiler.ir.range_analysis import Ranges
-from clbf.compiler.symbolic.ball_arithmetic import float_bounds
+from clbf.compiler.symbolic.ball_arithmetic import approximate, float_bounds
 from clbf.compiler.symbolic.calculus import gradient
 from clbf.compiler.symbolic.expr import ONE, Expr, call, linear_form, topological, var
 from clbf.compiler.symbolic.float_evaluation import nearest_float
@@ -67,7 +67,8 @@ class _Listing:
         if root not in self._known:
             lo, hi = float_bounds(root)
             radius = (hi - lo) + abs(lo) * _SLACK + _FLOOR
-            self._known[root] = _Ball(self._number(lo), self._number(radius))
+            nearest = min(hi, max(lo, approximate(root)))
+            self._known[root] = _Ball(self._number(nearest), self._number(radius))
         return self._known[root]
 
     def _number(self, value: float) -> str:

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from clbf.compiler.ir.hold import HeldBounds
+from clbf.compiler.ir.query import Variable
+from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.ir.sets import Interval
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
-from clbf.compiler.symbolic.expr import Expr, var
+from clbf.compiler.symbolic.expr import Expr, const, var
 from clbf.compiler.symbolic.float_evaluation import floats
 from clbf.compiler.symbolic.networks.operator import networks_in
 from clbf.control.codegen import PYTHON, C, Language
@@ -39,7 +41,8 @@ class HeldInputGuard:
         # An interval is kept by clipping, which is exact, so that its very ends can pass.
         clipped = {face for interval in intervals.values() for face in interval.constraints}
         limits = [limit for limit in bounds.limits if limit not in clipped]
-        self._programs = _programs(bounds, limits, inputs)
+        faces = [face for face in bounds.free.constraints if face not in clipped]
+        self._programs = _programs(bounds, limits, faces, inputs)
         self.networks = networks_in([root for roots in self._programs.values() for root in roots])
         ends = [_inward(intervals.get(name)) for name in free]
         reach = np.array([np.abs(floats([i.lo, i.hi])).max() for i in bounds.domain])
@@ -91,6 +94,7 @@ class HeldInputGuard:
             "LIMITS": data["limits"],
             "LEVELS": len(programs["levels"]),
             "DURING": len(programs["during"]),
+            "WHOLE": len(programs["inputs"]),
         }
         lines = [
             "/* The guard. Its tables are the tree of the proof, with a law at each leaf. */",
@@ -109,22 +113,32 @@ class HeldInputGuard:
 
 
 def _programs(
-    bounds: HeldBounds, limits: list[Expr], inputs: Sequence[str]
+    bounds: HeldBounds, limits: list[Expr], faces: list[Expr], inputs: Sequence[str]
 ) -> dict[str, list[Expr]]:
     """See `GuardSteps`."""
-    faces = [
-        face / (i.hi - i.lo) for i in bounds.domain if not i.is_point for face in i.constraints
-    ]
     during = list(limits)
     for barrier in bounds.barriers:
         during += [barrier.level, bounds.wrapped(barrier.rate), barrier.curvature]
     return {
-        "levels": [*bounds.premises, *faces],
+        "levels": [*bounds.premises, *_relative_levels(bounds)],
         "rates": [barrier.rate for barrier in bounds.barriers],
         "flow": bounds.flow,
         "during": during + [c for barrier in bounds.barriers for c in barrier.surfaces],
-        "inputs": [bounds.fixed.get(name, var(name)) for name in inputs],
+        "inputs": [*(bounds.fixed.get(name, var(name)) for name in inputs), *faces],
     }
+
+
+def _relative_levels(bounds: HeldBounds) -> list[Expr]:
+    """The domain's faces and each shallow premise, as shares of how far below 0 they can go.
+
+    The guard acts up to a millionth beyond C. In small units that would be far outside it.
+    """
+    ranges = Ranges({i.name: Variable(i.name, "state", i.lo, i.hi) for i in bounds.domain})
+    depths = ((premise, -ranges[premise][0]) for premise in bounds.premises)
+    return [
+        *(premise / const(depth) for premise, depth in depths if 1e-300 < depth < 0.1),
+        *(face / (i.hi - i.lo) for i in bounds.domain if not i.is_point for face in i.constraints),
+    ]
 
 
 def _inward(interval: Interval | None) -> tuple[float, float]:

@@ -1,6 +1,12 @@
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "the guard needs NaN and the order of its sums: compile without -ffast-math"
+#include <float.h>
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || defined(_M_FP_FAST) \
+    || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "the guard needs NaN and the order of its sums: compile without -ffast-math or its parts"
 #endif
+#if DBL_MANT_DIG < 53 || DBL_MAX_EXP < 1024
+#error "the guard needs a double of 64 bits"
+#endif
+typedef char guard_forbids_single_precision_constants[sizeof(0.1) == sizeof(double) ? 1 : -1];
 
 /* An enclosure is a midpoint and a radius, and an array holds those of its entries in turn. */
 static void guard_arguments(const double *x, const double *u, double *box)
@@ -144,7 +150,7 @@ static void guard_nearest_safe(const double *x, const double *levels, double *cl
     guard_fallback(x, safe);
     for (i = 0; i < GUARD_FREE; i++)
         reach = hypot(reach, safe[i] - close[i]);
-    if (!(reach > 0.0 && reach < HUGE_VAL))
+    if (!(reach > 1e-300 && reach < HUGE_VAL))
         return;
     for (round = 0; round < (GUARD_FREE > 1 ? 3 : 0); round++) {
         const double step = reach * 1e-4;
@@ -175,7 +181,7 @@ static void guard_nearest_safe(const double *x, const double *levels, double *cl
 /* Sets u to an input near `wanted` that is safe to hold. Returns 0 if x is surely outside C. */
 static int guard(const double *x, const double *wanted, double *u)
 {
-    double box[2 * GUARD_ARGUMENTS], levels[2 * GUARD_LEVELS], whole[2 * GUARD_INPUTS + 1];
+    double box[2 * GUARD_ARGUMENTS], levels[2 * GUARD_LEVELS], whole[2 * GUARD_WHOLE + 1];
     double close[GUARD_ROOM] = {0.0}, safe[GUARD_ROOM] = {0.0}, excess;
     int i;
     guard_arguments(x, close, box);
@@ -193,6 +199,10 @@ static int guard(const double *x, const double *wanted, double *u)
         guard_nearest_safe(x, levels, close, excess, safe);
     guard_arguments(x, safe, box);
     guard_inputs(box, whole);
+    /* On C the proof's law is admissible. So if it is not, the state is outside. */
+    for (i = GUARD_INPUTS; i < GUARD_WHOLE; i++)
+        if (whole[2 * i] > whole[2 * i + 1])
+            return 0;
     for (i = 0; i < GUARD_INPUTS; i++)
         u[i] = whole[2 * i];
     for (i = 0; i < GUARD_FREE; i++)

@@ -38,6 +38,7 @@ class GuardSteps(NamedTuple):
     during: Callable[[list[float]], list[float]]
     """The limits of the input; each h - 1, dot(h) and its derivative; where dot(h) jumps."""
     inputs: Callable[[list[float]], list[float]]
+    """Every input, the fixed ones too, and then the faces of their set that clipping leaves."""
 
     def __call__(self, x: list[float], wanted: list[float]) -> list[float] | None:
         """An input near `wanted` that is safe to hold. None if x is surely outside C."""
@@ -50,7 +51,11 @@ class GuardSteps(NamedTuple):
             u = self.clipped([float(wanted[i]) for i in self.free])
             if not (excess := self.excess(x, levels, u)) <= 0:
                 u = self.nearest_safe(x, levels, u, excess)
-            whole = self.inputs(self.arguments(x, u))[::2]
+            found, end = self.inputs(self.arguments(x, u)), 2 * len(wanted)
+        # On C the proof's law is admissible. So if it is not, the state is outside.
+        if any(m > r for m, r in zip(found[end::2], found[end + 1 :: 2], strict=True)):
+            return None
+        whole = found[:end:2]
         for i, value in zip(self.free, u, strict=True):
             whole[i] = value
         return whole
@@ -118,7 +123,7 @@ class GuardSteps(NamedTuple):
         """Newton's steps lead near the safe inputs, and the line to the fallback into them."""
         safe = self.fallback(x)
         reach = math.dist(safe, wanted)
-        if not 0 < reach < math.inf:
+        if not 1e-300 < reach < math.inf:
             return safe
         near = wanted
         for _ in range(3 if len(wanted) > 1 else 0):

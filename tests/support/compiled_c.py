@@ -3,12 +3,16 @@
 import ctypes
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 STRICT = ["-pedantic", "-Wall", "-Wextra", "-Werror", "-Wshadow", "-O2"]
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+needs_gcc = pytest.mark.skipif(
+    "gcc" not in Path(shutil.which("cc") or "").resolve().name, reason="cc is not GCC"
+)
 needs_cxx = pytest.mark.skipif(not shutil.which("c++"), reason="no C++ compiler")
 
 

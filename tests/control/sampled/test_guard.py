@@ -2,13 +2,13 @@
 
 import ctypes
 import math
-import shutil
 import subprocess
 from functools import cache
 
 import numpy as np
 import pytest
 from certificate_cases import proved
+from compiled_c import Compiled, needs_compiler, needs_gcc
 from held_cases import PROVABLE, drift, jump
 
 from clbf.compiler.symbolic.float_evaluation import Evaluator, floats
@@ -81,15 +81,16 @@ def test_runs_from_the_boundary_stay_in_c(name):
     assert worst_on_runs(goal_of(text), x.T, wanted.T, rng) > 0.01
 
 
-@pytest.mark.parametrize("name", [name for name in PROVABLE if name != "free and fixed"])
+@pytest.mark.parametrize("name", PROVABLE)
 def test_the_fallback_alone_keeps_c(name):
     text = PROVABLE[name]
-    x = calls(text)[0]
-    u = np.array([guard_of(text).steps.fallback(list(state)) for state in x])
+    x, steps = calls(text)[0], guard_of(text).steps
+    boxes = (steps.arguments(state, steps.fallback(state)) for state in x.tolist())
+    u = np.array(list(map(steps.inputs, boxes)))[:, : 2 * len(goal_of(text).input_set.names) : 2]
     assert worst_on_runs(goal_of(text), x.T, u.T, np.random.default_rng(1)) <= 1e-9
 
 
-@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+@needs_compiler
 @pytest.mark.parametrize("name", ["corner", "seam", "fading", "free and fixed"])
 def test_the_c_and_the_python_source_give_the_librarys_inputs(name, tmp_path):
     guard = guard_of(PROVABLE[name])
@@ -135,6 +136,71 @@ def test_a_wild_wish_gets_a_safe_input(wanted):
     u, w = guard_of(PROVABLE["free and fixed"])([1.0, 0.0], [wanted, wanted])
     assert -42 < u < -1.5
     assert w == 0.5
+
+
+def disc(size, unit):
+    """The proof's laws grow with the state, and leave the ball of the inputs outside C."""
+    return f"""
+state x, y in [-2*{size}, 2*{size}]
+input u, v in ball(2*{size})
+[x, y]' = [u + x, v + y]
+barrier {unit}*(x^2 + y^2) <= {unit}*{size}^2
+period 0.02
+"""
+
+
+@needs_compiler
+@pytest.mark.parametrize(("size", "unit"), [(1, 1e-9), (1e-9, 1)])
+def test_small_units_do_not_make_c_larger(size, unit, tmp_path):
+    text, x = disc(size, unit), size * np.array([[1.9, 1.9], [-1.5, 1], [1.001, 0], [0.999, 0]])
+    law = proved(text).controller()
+    code = Compiled(law, tmp_path)
+    assert [guard_of(text)(state, [0, 0]) is None for state in x] == [True, True, True, False]
+    for covered in law.covers(x), code.numbers("clbf_covers", x, ctypes.c_int):
+        assert list(covered) == [False, False, False, True]
+    for u in law.filter(x, x), code.filter(x, x):
+        assert np.linalg.norm(u, axis=1).max() <= 2 * size
+
+
+@needs_compiler
+def test_the_input_is_admissible_where_the_barrier_overflows(tmp_path):
+    text = disc(1, 1).replace("barrier", "barrier softmax(200)\nsafe")
+    law, x = proved(text).controller(), np.array([[1.9, 1.9], [-1.9, 1.8], [1.8, -1.9]])
+    with np.errstate(over="ignore"):
+        assert np.isnan(guard_of(text).steps.levels([1.9, 0, 1.9, 0])[1])
+    assert math.hypot(*guard_of(text).steps.fallback([1.9, 1.9])) > 2
+    for u in law.filter(x, x), Compiled(law, tmp_path).filter(x, x):
+        assert np.linalg.norm(u, axis=1).max() <= 2
+
+
+def test_a_wish_next_to_the_fallback_gives_the_fallback():
+    steps = guard_of(PROVABLE["corner"]).steps
+    steps, x = steps._replace(laws=[0.0] * len(steps.laws)), [1.0, 1.0]
+    assert steps(x, [5e-324, 0.0]) == [0.0, 0.0]
+
+
+def test_a_fixed_input_is_the_nearest_double():
+    text = PROVABLE["free and fixed"].replace("0.5, 0.5", "0.1, 0.1")
+    assert guard_of(text)([0.0, 0.0], [0.0, 0.0]) == [0.0, 0.1]
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("-ffast-math", "the guard needs NaN"),
+        ("-ffinite-math-only", "the guard needs NaN"),
+        ("-U__DBL_MANT_DIG__ -D__DBL_MANT_DIG__=24", "a double of 64 bits"),
+        pytest.param("-Ofast -fno-finite-math-only", "the order of its sums", marks=needs_gcc),
+        pytest.param("-fsingle-precision-constant", "single_precision", marks=needs_gcc),
+    ],
+)
+def test_the_c_refuses_an_arithmetic_that_its_slack_does_not_cover(flags, cause):
+    source = proved(drift(0.2)).controller().export("c")
+    command = ["cc", "-fsyntax-only", *flags.split(), "-x", "c", "-"]
+    done = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
+    assert done.returncode
+    assert cause in done.stderr
 
 
 def laws(tolerance):
