@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
+Flags: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = tuple[tuple[Fraction, ...], ...]
 
 EXCLUDED, WITNESSED, EQUILIBRIUM = -1, -2, -3

@@ -1,6 +1,6 @@
 """The obligations that a spec owes, each as goals."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -41,6 +41,8 @@ class Goal:
 
     name: str
     domain: Sequence[Factor]
+    rest: Mapping[str, Expr]
+    """The equilibrium, and the centre of the disturbances."""
     premises: Sequence[Atom]
     rows: Sequence[Atom]
     inputs: Sequence[Factor] = ()
@@ -115,7 +117,7 @@ class _Builder:
         for f in system.disturbances if self._are_disturbed([*given, row]) else ():
             domain += [interval(d, *f.span) for d in f.names]
             premises += [Atom(ball, "<=") for ball in f.quadric]
-        return Goal(name, domain, premises, [row])
+        return Goal(name, domain, system.rest, premises, [row])
 
     def _are_disturbed(self, atoms: Sequence[Atom]) -> bool:
         return any(a.expr.names & {*f.names} for f in self._system.disturbances for a in atoms)
@@ -149,8 +151,8 @@ class _Builder:
             found += [(row, [ZERO, *local[1:]]) for row in more]
         rows = [row for row, _ in found]
         punctured = [Puncture(parts[0], parts[1:]) for _, parts in found if local]
-        disturbances = system.disturbances if self._are_disturbed(rows) else ()
-        return Goal(name, system.domain, given, rows, system.inputs, punctured, False, disturbances)
+        goal = Goal(name, system.domain, system.rest, given, rows, system.inputs, punctured)
+        return replace(goal, disturbances=system.disturbances if self._are_disturbed(rows) else ())
 
     def _steer(self, name: str, given: list[Atom], rows: list[Atom], *local: Expr) -> None:
         self._goals.append(self._control(name, given, rows, *local))
@@ -224,8 +226,8 @@ class _Builder:
             limits += [face for factor in system.assumed for face in factor.constraints]
             seams = [f for f in system.seams if not is_periodic(system.joined, f.names[0], f.span)]
             hold = Hold(system.period, system.dynamics, len(rates), limits, seams)
-            goal = Goal("sampled", system.domain, inside, [FALSE], system.inputs, hold=hold)
-            self._goals.append(replace(goal, disturbances=system.disturbances))
+            goal = Goal("sampled", system.domain, system.rest, inside, [FALSE], system.inputs)
+            self._goals.append(replace(goal, disturbances=system.disturbances, hold=hold))
 
     def stability(self, lyapunov: tuple[Term, Term], band: Expr, scale: Expr) -> None:
         system, (v, dot_v), (level,) = self._system, lyapunov, self._levels
@@ -248,7 +250,8 @@ class _Builder:
             found = cases(Atom(slope), [pieces], system.surfaces)
             rows = [Atom(-piece, "<", row.when) for row, (piece,) in found]
             local = [Puncture(piece, None) for _, (piece,) in found]
-            self._goals += [zero, Goal("positive", system.domain, region, rows, (), local)]
+            elsewhere = Goal("positive", system.domain, system.rest, region, rows, (), local)
+            self._goals += [zero, elsewhere]
         begin("clf", "flow", dot_v)
         self._steer("clf", region, [falls], *(() if system.target else (pieces, *system.dynamics)))
         begin("compat", "flow", dot_v)

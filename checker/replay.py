@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -21,50 +20,39 @@ from clbf.grammar.syntax import Spec
 Submit = Callable[[tree.Task], Future[Invalid | None]]
 _BUNDLE = 6
 """Batches that are sent together, since one is done about as soon as it has been sent."""
-_RULES: dict[type, Callable[[System, Goal, Any], Iterable[tree.Task] | None]] = {
-    kinds.Exact: lambda system, goal, proof: exact.check(goal, proof),
+_RULES: dict[type, Callable[[Goal, Any], Iterable[tree.Task] | None]] = {
+    kinds.Exact: exact.check,
     kinds.Tree: tree.check,
-    kinds.Counterexample: lambda system, goal, at: counterexample.check(goal, system.rest, at),
-    kinds.Solver: lambda system, goal, word: require(word.queries, "solver", "it names no query"),
+    kinds.Counterexample: counterexample.check,
+    kinds.Solver: lambda goal, word: require(word.queries, "solver", "it names no query"),
     kinds.Tubes: tube.check,
-    kinds.Escape: lambda system, goal, runs: escape.check(goal, runs),
+    kinds.Escape: escape.check,
     kinds.Identities: identities.check,
 }
 """For each kind of evidence. A rule raises `Invalid`, and may leave tasks that must pass too."""
 
 
-@dataclass(frozen=True)
-class Finding:
-    """A verdict that is confirmed, but for those of its goals that rest on a solver's word."""
-
-    verdict: str
-    goals: tuple[str, ...]
-
-
 def replay(
     spec: Spec, certificate: Certificate, submit: Submit | None = None, workers: int = 1
-) -> dict[str, Finding]:
-    """One finding for each obligation. Raises `Invalid`, or `SpecError` if the spec is at fault.
+) -> dict[str, list[str]]:
+    """For each obligation, the goals that confirm its verdict. Some may rest on a solver's word.
 
+    Raises `Invalid`, or `SpecError` if the spec is at fault.
     Bundles of leaves are handed to `submit`, if it is given, a few for each worker at a time.
     """
     require_ieee_floats()
     cause = "the certificate was made for a spec with another meaning"
     require(certificate.fingerprint == spec.fingerprint(), "fingerprint", cause)
     with _at(spec.source.name):
-        system = System(spec, certificate.lqr)
-        needs = _needs(system, certificate)
+        needs = _needs(System(spec, certificate.lqr), certificate)
     goals = {goal.name: goal for needed in needs.values() for goal in needed}
     for name in certificate.goals:
         require(name in goals, "obligations", "no verdict calls for this evidence", name)
-    tasks = (task for goal in goals.values() for task in _check(system, goal, certificate))
+    tasks = (task for goal in goals.values() for task in _check(goal, certificate.goals[goal.name]))
     for failure in _results(tasks, submit, workers) if submit else [_first_failure(tasks)]:
         if failure:
             raise failure
-    return {
-        name: Finding(certificate.obligations[name], tuple(goal.name for goal in needed))
-        for name, needed in needs.items()
-    }
+    return {name: [goal.name for goal in needed] for name, needed in needs.items()}
 
 
 def _check_values(system: System, certificate: Certificate) -> None:
@@ -93,19 +81,17 @@ def _needs(system: System, certificate: Certificate) -> dict[str, list[Goal]]:
     _check_values(system, certificate)
     # A value that the certificate chose cannot refute the spec. Every band holds the boundary.
     failing = obligations(system, system.band or ZERO, ZERO) | {"scale": Obligation([], [])}
-    needs: dict[str, list[Goal]] = {name: [] for name in owed}
+    needs: dict[str, list[Goal]] = {}
     for name in owed:
+        needs[name] = holding = []
         if verdicts[name] == "verified":
-            needs[name] = [*owed[name].goals, *owed[name].guards]
-            holding = needs[name]
+            needs[name] = holding = [*owed[name].goals, *owed[name].guards]
         elif verdicts[name] == "refuted":
             failed = [goal for goal in failing[name].goals if _supports(certificate, goal) is False]
             require(failed, "obligations", "there is no evidence that it fails", name)
             # A counterexample needs no guards. A proof that C is empty does.
             holding = failing[name].guards if failed[0].negated else []
             needs[name] = [failed[0], *holding]
-        else:
-            holding = []
         for goal in holding:
             require(_supports(certificate, goal), "obligations", "its proof is missing", goal.name)
     return needs
@@ -118,12 +104,11 @@ def _supports(certificate: Certificate, goal: Goal) -> bool | None:
     return None if evidence is None else refutes == goal.negated
 
 
-def _check(system: System, goal: Goal, certificate: Certificate) -> Iterator[tree.Task]:
-    evidence = certificate.goals[goal.name]
+def _check(goal: Goal, evidence: kinds.Evidence) -> Iterator[tree.Task]:
     with _at(goal.name):
         fits = isinstance(evidence, kinds.Tubes | kinds.Escape) == bool(goal.hold)
         require(fits, "obligations", "`tubes` and `escape` are the evidence for a held input")
-        yield from _RULES[type(evidence)](system, goal, evidence) or ()
+        yield from _RULES[type(evidence)](goal, evidence) or ()
 
 
 @contextmanager

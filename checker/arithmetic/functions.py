@@ -29,7 +29,6 @@ class Function:
     """From x and y: f', f''/2, and a bound on f'''/6 that is finite only if f is smooth."""
     pieces: Symbolic | None = None
     """Two expressions, of which it is the larger."""
-    arity: int = 1
     exact: Callable[..., Fraction | int | None] = lambda *_: None
     """The value at rational arguments, if it is plainly rational."""
     image: tuple[float, float] = (-math.inf, math.inf)
@@ -39,7 +38,6 @@ class Function:
     slope_guard: tuple[str, Symbolic] | None = None
     block: int = 0
     """Of a network: the arguments of the point, and of each direction, in which it is linear."""
-    jumps: bool = False
 
 
 class _Table(dict[str, Function]):
@@ -190,13 +188,12 @@ _BUILT_IN = {
         arb.max,
         lambda f, y, x, rates: f("piece", x[0] - x[1], rates[1], rates[0]),
         pieces=lambda a, b: (a, b),
-        arity=2,
         exact=max,
     ),
     # switch(c, below, on, above) is a jump, and piece(c, below, above) the derivative of a kink. An
     # enclosure holds every branch where c may be 0. No mean value theorem holds across c = 0.
-    "switch": Function(_select, lambda f, y, x, rates: f("switch", x[0], *rates[1:]), arity=4),
-    "piece": Function(_select, lambda f, y, x, rates: f("piece", x[0], *rates[1:]), arity=3),
+    "switch": Function(_select, lambda f, y, x, rates: f("switch", x[0], *rates[1:])),
+    "piece": Function(_select, lambda f, y, x, rates: f("piece", x[0], *rates[1:])),
 }
 FUNCTIONS = _Table(_BUILT_IN)
 SELECTIONS = ("switch", "piece")

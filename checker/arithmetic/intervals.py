@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 from flint import arb
-from numpy.typing import NDArray
 
 from clbf.checker.arithmetic.environment import working_precision
-from clbf.checker.certificate import Floats
+from clbf.checker.certificate import Flags, Floats
 
 EPS, TINY = 2.0**-52, 2.0**-1000
 """Twice the relative error of one operation, and the sum of millions of underflows."""
@@ -37,7 +36,7 @@ class Interval:
         """The largest absolute value."""
         return np.fmax(-self.lo, self.hi)
 
-    def where(self, valid: NDArray[np.bool_]) -> "Interval":
+    def where(self, valid: Flags) -> "Interval":
         return Interval(np.where(valid, self.lo, -np.inf), np.where(valid, self.hi, np.inf))
 
     def __and__(self, other: "Interval") -> "Interval":
@@ -132,11 +131,11 @@ def rising(function: Callable[[Floats], Interval], x: Interval) -> Interval:
     return Interval(ends.lo[0], ends.hi[1])
 
 
-def _misses(x: Interval, phase: float, period: float) -> NDArray[np.bool_]:
+def _misses(x: Interval, phase: float, period: float) -> Flags:
     """Whether x/π is surely no phase + k·period. The period is 1 or 2."""
     first, last = ((end / math.pi - phase) / period for end in (x.lo, x.hi))
     slack = (np.abs(first) + np.abs(last) + 1) * (4 * EPS)
-    misses: NDArray[np.bool_] = np.floor(last + slack) < first - slack
+    misses: Flags = np.floor(last + slack) < first - slack
     return misses
 
 

@@ -23,11 +23,9 @@ def _series(function: str | int, x: Interval) -> list[Interval]:
     """f, then as `Function.series`. An integer stands for that power."""
     if isinstance(function, int):
         return [point(float(math.comb(function, k))) * x ** max(function - k, 0) for k in range(4)]
-    on_intervals, series = FUNCTIONS[function].on_intervals, FUNCTIONS[function].series
-    assert on_intervals
-    assert series
-    y = on_intervals(x)
-    return [y, *series(x, y)]
+    entry: Any = FUNCTIONS[function]
+    y = entry.on_intervals(x)
+    return [y, *entry.series(x, y)]
 
 
 def span(model: Floats) -> Interval:
@@ -62,6 +60,12 @@ class Models:
         model[ERROR], model[CENTRE:used] = error, coefficients
         model[:used] = self._settle(model[:used], Interval(-np.inf, np.inf))
         return model
+
+    def box(self, lo: Floats, hi: Floats, first: int = 0) -> Floats:
+        """Models of variables between these ends, in the ξ from number `first` on."""
+        slopes = np.eye(self.n, len(lo), -first)[..., None] * ((hi - lo) / 2)
+        error = above((np.abs(lo) + np.abs(hi)) * (2 * EPS), 1)
+        return self.affine(np.concatenate([[(lo + hi) / 2], slopes]), error)
 
     def constant(self, value: Interval, fields: int = 0) -> Floats:
         """The model that knows only an interval."""

@@ -45,7 +45,7 @@ from clbf.checker.obligations import Atom, Goal
 _RULE = "counterexample"
 
 
-def check(goal: Goal, rest: Mapping[str, Expr], witness: Counterexample) -> None:
+def check(goal: Goal, witness: Counterexample) -> None:
     goal, written = _restricted(goal, witness)
     faces = [face for factor in goal.inputs for face in factor.faces]
     parts = (witness.state, witness.multipliers, witness.face_multipliers)
@@ -56,7 +56,7 @@ def check(goal: Goal, rest: Mapping[str, Expr], witness: Counterexample) -> None
     centre = dict(zip(weights, map(number, parts[1] + parts[2]), strict=True))
     for factor, x in zip(goal.domain, witness.state, strict=True):
         (name,) = factor.names
-        centre[name] = rest[name] if x == "equilibrium" else _value(factor, x)
+        centre[name] = goal.rest[name] if x == "equilibrium" else _value(factor, x)
     moves = {x: [d[i] for d in witness.directions] for i, x in enumerate(goal.states + weights)}
     region = _Region(centre, {name: steps for name, steps in moves.items() if any(steps)})
     inputs = {u: ZERO for factor in goal.inputs for u in factor.names}
@@ -64,7 +64,7 @@ def check(goal: Goal, rest: Mapping[str, Expr], witness: Counterexample) -> None
     require(defined, _RULE, "an expression is undefined at its state")
     least, equalities, conditions = _violation(goal, faces, weights, witness.unbounded)
     if goal.punctured:
-        distance = total((variable(x) - rest[x]) ** 2 for x in goal.states)
+        distance = total((variable(x) - goal.rest[x]) ** 2 for x in goal.states)
         conditions["it is the equilibrium"] = Atom(-distance)
     for cause, condition in conditions.items():
         require(region.meets(condition), _RULE, cause)

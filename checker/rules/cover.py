@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from clbf.checker.arithmetic.ball_arithmetic import is_below_zero
 from clbf.checker.arithmetic.expr import number, weighted
 from clbf.checker.certificate import EQUILIBRIUM, WITNESSED, Floats, Invalid, Tree, require
-from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.obligations import Goal
 
 _MAX_DEPTH, _CHUNK = 20_000, 2**14
@@ -35,11 +34,12 @@ def check_shapes(tree: Tree, n: int, inputs: tuple[int, int], multipliers: tuple
         require(np.isfinite(array).all(), "tree", f"`{name}` holds a NaN or an infinity")
 
 
-def check_root(system: System, goal: Goal, tree: Tree) -> None:
+def check_domain(goal: Goal, tree: Tree, inputs: int, multipliers: tuple[int, int]) -> None:
     """Each z = frame⁻¹·(x - x*) is linear in x, and so is extreme at a corner of the domain."""
+    check_shapes(tree, len(goal.domain), (inputs, 1 + len(goal.domain)), multipliers)
     frame = fmpq_mat([[fmpq(*x.as_integer_ratio()) for x in row] for row in tree.frame.tolist()])
     require(frame.det() != 0, "cover", "the frame is singular")
-    offsets = [[end - system.rest[f.names[0]] for end in f.ends or ()] for f in goal.domain]
+    offsets = [[end - goal.rest[f.names[0]] for end in f.ends or ()] for f in goal.domain]
     for row, lo, hi in zip(frame.inv().tolist(), *tree.root.tolist(), strict=True):
         terms = list(zip((Fraction(int(w.p), int(w.q)) for w in row), offsets, strict=True))
         least, most = (weighted((w, ends[(w > 0) == up]) for w, ends in terms) for up in (0, 1))

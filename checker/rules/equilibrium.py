@@ -22,7 +22,6 @@ from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.arithmetic.expr import ZERO, Expr, gradient, inner, number, substitute, variable
 from clbf.checker.arithmetic.piecewise import simplified
 from clbf.checker.certificate import Floats, Tree, require
-from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.normal_form import FreeInputs, pieces
 from clbf.checker.obligations import Atom, Goal, Puncture
 
@@ -33,10 +32,10 @@ _MAX_KINKS = 8
 
 
 @working_precision()
-def check(system: System, goal: Goal, free: FreeInputs, tree: Tree, radii: Floats) -> None:
+def check(goal: Goal, free: FreeInputs, tree: Tree, radii: Floats) -> None:
     require(goal.punctured, _RULE, "this goal does not leave the equilibrium out")
     require(tree.gain.shape == (len(free.names), len(radii)), _RULE, "the gain has the wrong shape")
-    near = _Neighbourhood(system, goal, free, np.r_[tree.frame, tree.gain], radii)
+    near = _Neighbourhood(goal, free, np.r_[tree.frame, tree.gain], radii)
     ranges = [arb.union(*enclose(f.span)) for f in goal.disturbances for _ in f.names]
     for row, case in zip(goal.rows, goal.punctured, strict=True):
         cause = "dot(V) is not shown to be negative" if case.dynamics else "V is not definite"
@@ -44,10 +43,8 @@ def check(system: System, goal: Goal, free: FreeInputs, tree: Tree, radii: Float
 
 
 class _Neighbourhood:
-    def __init__(
-        self, system: System, goal: Goal, free: FreeInputs, law: Floats, radii: Floats
-    ) -> None:
-        rest = self._rest = {name: system.rest[name] for name in (*goal.states, *free.names)}
+    def __init__(self, goal: Goal, free: FreeInputs, law: Floats, radii: Floats) -> None:
+        rest = self._rest = {name: goal.rest[name] for name in (*goal.states, *free.names)}
         z = {f"z {i}": arb(0, radius) for i, radius in enumerate(radii.tolist())}
         point = {
             name: rest[name] + inner(map(number, row), map(variable, z))

@@ -4,13 +4,13 @@ import numpy as np
 
 from clbf.checker.arithmetic.ball_arithmetic import enclose, is_below_zero, sign
 from clbf.checker.arithmetic.expr import Expr, affine_parts, number, substitute
-from clbf.checker.arithmetic.intervals import EPS, Interval, above, from_balls, point
+from clbf.checker.arithmetic.intervals import Interval, from_balls, point
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import HI, LO, Models
-from clbf.checker.certificate import WITNESSED, Escape, Floats, Invalid, require
+from clbf.checker.certificate import WITNESSED, Escape, Flags, Floats, Invalid, require
 from clbf.checker.obligations import Goal
 from clbf.checker.rules import cover
-from clbf.checker.rules.held import Flags, Held, picard
+from clbf.checker.rules.held import Held, picard
 
 
 @np.errstate(all="ignore")
@@ -32,9 +32,7 @@ def check(goal: Goal, escape: Escape) -> None:
     inadmissible = Program(limits, held.free.names, over)
     ranks = np.cumsum(boxes.nodes == WITNESSED) - 1
     for ids, lo, hi in cover.leaves(boxes):
-        slopes = np.eye(over.n, m)[..., None] * (hi - lo).T / 2
-        error = above((np.abs(lo) + np.abs(hi)).T * (2 * EPS), 1)
-        u = over.affine(np.concatenate([[(lo + hi).T / 2], slopes]), error)
+        u = over.box(lo.T, hi.T)
         run = boxes.nodes[ids] == WITNESSED
         met = (inadmissible(u)[LO] > 0).any(0)
         if run.any():

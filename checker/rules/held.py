@@ -3,17 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from clbf.checker.arithmetic.expr import Expr, apply, substitute, total, variable
 from clbf.checker.arithmetic.intervals import TINY, Interval, point
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import Models, span
-from clbf.checker.certificate import Floats
+from clbf.checker.certificate import Flags, Floats
 from clbf.checker.normal_form import free_inputs
 from clbf.checker.obligations import Goal
 
-Flags = NDArray[np.bool_]
 _PICARD_ROUNDS = 10
 
 

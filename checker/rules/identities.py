@@ -13,7 +13,6 @@ from clbf.checker.arithmetic.ball_arithmetic import is_positive_definite
 from clbf.checker.arithmetic.environment import PRECISION, working_precision
 from clbf.checker.arithmetic.expr import ONE, Expr, affine_parts, inner, number, total, variable
 from clbf.checker.certificate import Identities, Identity, Matrix, require
-from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.obligations import FALSE, Atom, Goal
 from clbf.checker.rules import tree
 from clbf.checker.rules.lifting import RULE, Facts, Lifting, product, rational
@@ -22,26 +21,26 @@ _Demands = Sequence[tuple[Atom, Expr, list[Expr]]]
 """The rows, then the ends and the faces of the input set, each with its a and b of a + b·u."""
 
 
-def check(system: System, goal: Goal, proof: Identities) -> Iterator[tree.Task]:
+def check(goal: Goal, proof: Identities) -> Iterator[tree.Task]:
     """With radii it speaks of that box. Beyond the ellipsoid in it lies a tree, or no state."""
-    check_identities(system, goal, proof)
+    check_identities(goal, proof)
     if radii := proof.radii:
         fits = len(radii) == len(goal.states) and min(radii) > 0 and proof.outside
         require(fits, RULE, "it needs a radius for each state, and evidence beyond them")
-        z = [(variable(x) - system.rest[x]) / number(radii[i]) for i, x in enumerate(goal.states)]
+        z = [(variable(x) - goal.rest[x]) / number(radii[i]) for i, x in enumerate(goal.states)]
         far = replace(goal, premises=[*goal.premises, Atom(ONE - inner(z, z), "<=")], punctured=())
         if isinstance(proof.outside, Identities):
-            yield from check(system, replace(far, rows=[FALSE], inputs=()), proof.outside)
+            yield from check(replace(far, rows=[FALSE], inputs=()), proof.outside)
         elif proof.outside:
-            yield from tree.check(system, far, proof.outside)
+            yield from tree.check(far, proof.outside)
 
 
-def check_identities(system: System, goal: Goal, proof: Identities) -> None:
+def check_identities(goal: Goal, proof: Identities) -> None:
     inputs = [u for factor in goal.inputs for u in factor.names]
     limits = [Atom(c, "<=") for f in goal.inputs if not f.radius for c in f.constraints]
     demands = [(atom, *affine_parts(atom.expr, inputs)) for atom in (*goal.rows, *limits)]
     spare = [f"spare {i}" for i in range(len(demands) + len(inputs))]
-    lifting = Lifting(system.rest, goal, proof, spare)
+    lifting = Lifting(goal, proof, spare)
     given = [*goal.premises, *(Atom(q, "<=") for f in goal.disturbances for q in f.quadric)]
     given = [atom if i in proof.premises else Atom(-ONE) for i, atom in enumerate(given)]
     known = _assuming(lifting, lifting.ranges, "premise", given)

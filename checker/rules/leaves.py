@@ -1,12 +1,11 @@
 """The rules `excluded`, `admissible` and `witness`, on batches of leaves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from clbf.checker.arithmetic.expr import (
     ONE,
@@ -21,7 +20,7 @@ from clbf.checker.arithmetic.expr import (
 from clbf.checker.arithmetic.intervals import EPS, above
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import HI, LINEAR, LO, Models
-from clbf.checker.certificate import Floats
+from clbf.checker.certificate import Flags, Floats
 from clbf.checker.normal_form import FreeInputs, cleared, collected
 from clbf.checker.obligations import Atom, Goal
 from clbf.checker.rules.exact import follows
@@ -46,7 +45,6 @@ class Leaves:
     def __init__(
         self,
         goal: Goal,
-        rest: Mapping[str, Expr],
         frame: Floats,
         roots: Sequence[Expr],
         inputs: Sequence[str] = (),
@@ -54,7 +52,7 @@ class Leaves:
     ) -> None:
         z = [f"z {i}" for i in range(len(frame))]
         states = {
-            x: rest[x] + weighted(zip(map(Fraction, row), map(variable, z), strict=True))
+            x: goal.rest[x] + weighted(zip(map(Fraction, row), map(variable, z), strict=True))
             for x, row in zip(goal.states, frame.tolist(), strict=True)
         }
         self.equalities = np.array([p.relation == "==" for p in goal.premises], dtype=bool)
@@ -70,7 +68,6 @@ class Leaves:
     ) -> Verdicts:
         raise NotImplementedError
 
-    @np.errstate(all="ignore")
     def first_failure(
         self, lo: Floats, hi: Floats, inputs: Floats, multipliers: Floats
     ) -> tuple[int, str] | None:
@@ -106,9 +103,9 @@ class Leaves:
                 )
         return None
 
-    def _rules_out(self, atoms: Floats, equalities: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def _rules_out(self, atoms: Floats, equalities: Flags) -> Flags:
         """For each atom and box, whether the atom fails on all of the box."""
-        gone: NDArray[np.bool_] = (atoms[LO] > 0) | ((atoms[HI] < 0) & equalities[:, None])
+        gone: Flags = (atoms[LO] > 0) | ((atoms[HI] < 0) & equalities[:, None])
         for sign, which in ((-1.0, slice(None)), (1.0, equalities)):
             gone[which] |= self._models.apply("highest", None, sign * atoms[:, which])[0] < 0
         return gone
@@ -124,8 +121,8 @@ class Leaves:
 class Excluded(Leaves):
     """No state of the box is in the domain and meets the premises."""
 
-    def __init__(self, goal: Goal, rest: Mapping[str, Expr], frame: Floats) -> None:
-        super().__init__(goal, rest, frame, [c for f in goal.domain for c in f.constraints])
+    def __init__(self, goal: Goal, frame: Floats) -> None:
+        super().__init__(goal, frame, [c for f in goal.domain for c in f.constraints])
 
     def _judge(
         self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
@@ -140,13 +137,7 @@ class Witnessed(Leaves):
     """
 
     def __init__(
-        self,
-        goal: Goal,
-        rest: Mapping[str, Expr],
-        frame: Floats,
-        free: FreeInputs,
-        rows: Sequence[Atom],
-        cell: Sequence[str],
+        self, goal: Goal, frame: Floats, free: FreeInputs, rows: Sequence[Atom], cell: Sequence[str]
     ) -> None:
         parts = (affine_parts(row.expr, free.names) for row in rows)
         roots = [a + inner(b, map(variable, free.names)) for a, b in parts]
@@ -174,7 +165,7 @@ class Witnessed(Leaves):
                 self._exact[:, i, 0] = follows(sure, row), follows(sure, idle)
         roots += [*(c.expr for c in conditions), *faces]
         names = [*free.names, *(f"multiplier {i} {j}" for i, j in self._put_in)]
-        super().__init__(goal, rest, frame, roots, names, cell)
+        super().__init__(goal, frame, roots, names, cell)
 
     def _judge(
         self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats

@@ -35,14 +35,14 @@ def product(result: fmpq_mpoly, *factors: fmpq_mpoly) -> fmpq_mpoly:
 class Lifting:
     """The variables: each state less its equilibrium, the disturbances, the lifts, the spare."""
 
-    def __init__(self, rest: dict[str, Expr], goal: Goal, proof: Identities, spare: list[str]):
+    def __init__(self, goal: Goal, proof: Identities, spare: list[str]) -> None:
         sets = {x: factor for factor in (*goal.domain, *goal.disturbances) for x in factor.names}
         names = [*sets, *(f"lift {i}" for i in range(len(proof.lifts))), *spare]
         ring = fmpq_mpoly_ctx.get(("v", len(names)), "lex")
         self.one, self._variables = ring.constant(1), ring.gens()
         self.values = dict(zip(names, self._variables, strict=True))
         """What stands for each name, less its centre."""
-        self._centre = dict.fromkeys(sets, ZERO) | {x: rest[x] for x in goal.states}
+        self._centre = dict.fromkeys(sets, ZERO) | {x: goal.rest[x] for x in goal.states}
         self._of_states, self._lifts = set(range(len(goal.states))), {}
         for i, (function, args, order, lo, hi) in enumerate(proof.lifts, len(sets)):
             operands = [self.read(arg) for arg in args]

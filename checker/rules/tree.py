@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from clbf.checker.arithmetic.ball_arithmetic import enclose
 from clbf.checker.certificate import EQUILIBRIUM, EXCLUDED, WITNESSED, Floats, Invalid, Tree
-from clbf.checker.frontend.elaborate_statements import System
 from clbf.checker.normal_form import demands, free_inputs
 from clbf.checker.obligations import Atom, Goal
 from clbf.checker.rules import cover, equilibrium
@@ -24,32 +23,30 @@ _CAUSES = {
 }
 
 
-def check(system: System, goal: Goal, tree: Tree) -> Iterator[Task]:
+def check(goal: Goal, tree: Tree) -> Iterator[Task]:
     """The goal holds if this ends, and no task returns a failure."""
     free, nodes = free_inputs(goal.inputs), tree.nodes
-    n = len(goal.domain)
     rows, cell = demands(goal, free, tree.grid)
     width = len(goal.premises) + max((len(row.when) for row in rows), default=0)
-    cover.check_shapes(tree, n, (len(free.names), 1 + n), (len(rows), width))
-    cover.check_root(system, goal, tree)
+    cover.check_domain(goal, tree, len(free.names), (len(rows), width))
     judges: dict[int, Leaves] = {}
     if EXCLUDED in nodes:
-        judges[EXCLUDED] = Excluded(goal, system.rest, tree.frame)
+        judges[EXCLUDED] = Excluded(goal, tree.frame)
     if WITNESSED in nodes:
         _check_signs(goal, rows, tree)
-        judges[WITNESSED] = Witnessed(goal, system.rest, tree.frame, free, rows, cell)
-    radii = yield from judge_leaves(system, goal, tree, judges)
+        judges[WITNESSED] = Witnessed(goal, tree.frame, free, rows, cell)
+    radii = yield from judge_leaves(goal, tree, judges)
     if EQUILIBRIUM in nodes:
-        equilibrium.check(system, goal, free, tree, radii)
+        equilibrium.check(goal, free, tree, radii)
 
 
 def judge_leaves(
-    system: System, goal: Goal, tree: Tree, judges: Mapping[int, Leaves]
+    goal: Goal, tree: Tree, judges: Mapping[int, Leaves]
 ) -> Generator[Task, None, Floats]:
     """For the kinds that have a judge. Returns the radii of a box around the equilibrium's."""
     nodes, radii = tree.nodes, np.zeros(len(goal.domain))
     ranks = np.cumsum(nodes == WITNESSED) - 1
-    frame = np.c_[[float(x) for x in enclose([system.rest[x] for x in goal.states])], tree.frame]
+    frame = np.c_[[float(x) for x in enclose([goal.rest[x] for x in goal.states])], tree.frame]
     place = f"{goal.name}, node {{}} (around {', '.join(x + ' = {:.6g}' for x in goal.states)})"
     for ids, lo, hi in cover.leaves(tree):
         radii = np.maximum(radii, np.maximum(-lo, hi)[nodes[ids] == EQUILIBRIUM].max(0, initial=0))

@@ -1,6 +1,6 @@
 """The rule `tube`: from each leaf, an input that is held for a period keeps every h below 1."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from itertools import product
 
@@ -12,18 +12,17 @@ from clbf.checker.arithmetic.intervals import EPS, Interval, above, from_balls, 
 from clbf.checker.arithmetic.piecewise import Atom, as_pieces, cases, selections
 from clbf.checker.arithmetic.tape import Program
 from clbf.checker.arithmetic.taylor import CENTRE, ERROR, HI, LINEAR, LO, Models, span
-from clbf.checker.certificate import EQUILIBRIUM, EXCLUDED, WITNESSED, Floats, Tubes, require
-from clbf.checker.frontend.elaborate_statements import System
+from clbf.checker.certificate import EQUILIBRIUM, EXCLUDED, WITNESSED, Flags, Floats, Tubes, require
 from clbf.checker.obligations import Goal
 from clbf.checker.rules import cover, tree
-from clbf.checker.rules.held import Flags, Held, moved, picard
+from clbf.checker.rules.held import Held, moved, picard
 from clbf.checker.rules.leaves import Leaves, Verdicts
 
 _LAW_ERROR = 2.0**-44
 """The input may differ from its law by this share of the sum of the law's terms."""
 
 
-def check(system: System, goal: Goal, proof: Tubes) -> Iterator[tree.Task]:
+def check(goal: Goal, proof: Tubes) -> Iterator[tree.Task]:
     """The goal holds if this ends, and no task returns a failure."""
     held, boxes, n = Held(goal), proof.tree, len(goal.domain)
     moving = any(value.names & {*goal.states} for value in held.free.fixed.values())
@@ -31,27 +30,24 @@ def check(system: System, goal: Goal, proof: Tubes) -> Iterator[tree.Task]:
     given = [p.expr for p in goal.premises]
     given += [ball for f in goal.disturbances for ball in f.quadric]
     owners = [i for i in range(len(held.levels)) for _ in range(3)] + [-1] * len(held.limits)
-    cover.check_shapes(boxes, n, (len(held.free.names), 1 + n), (len(owners), len(given)))
-    cover.check_root(system, goal, boxes)
+    cover.check_domain(goal, boxes, len(held.free.names), (len(owners), len(given)))
     require(EQUILIBRIUM not in boxes.nodes, "tree", "no equilibrium is left out")
     sound = proof.tolerance.shape == (n,) and (proof.tolerance >= 0).all()
     require(sound and np.isfinite(proof.tolerance).all(), "tree", "the tolerance is out of range")
     few = 0 <= proof.halvings * max(len(held.disturbances), 1) <= 6
     require(few, "tree", "the disturbances are cut too often")
-    judge = _Tubes(goal, held, system.rest, proof, given)
+    judge = _Tubes(goal, held, proof, given)
     own = np.array(owners)[:, None] == np.arange(len(given))
     signed = np.where(own, boxes.multipliers * judge.period > 4 * EPS - 1, boxes.multipliers >= 0)
     require(signed.all(), "tube", "a multiplier is too far below 0")
-    yield from tree.judge_leaves(system, goal, boxes, {EXCLUDED: judge, WITNESSED: judge})
+    yield from tree.judge_leaves(goal, boxes, {EXCLUDED: judge, WITNESSED: judge})
 
 
 class _Tubes(Leaves):
     """Its own models have the variables of a box, then the disturbances, and then the time."""
 
-    def __init__(
-        self, goal: Goal, held: Held, rest: Mapping[str, Expr], proof: Tubes, given: list[Expr]
-    ) -> None:
-        super().__init__(goal, rest, proof.tree.frame, [*map(variable, goal.states)])
+    def __init__(self, goal: Goal, held: Held, proof: Tubes, given: list[Expr]) -> None:
+        super().__init__(goal, proof.tree.frame, [*map(variable, goal.states)])
         now, self._tolerance = held.disturbances, proof.tolerance[:, None]
         self._over = over = Models(len(goal.states) + len(now) + 1)
         self.period = float(from_balls(enclose([held.hold.period])).hi[0])
@@ -98,12 +94,6 @@ class _Tubes(Leaves):
             return {"excluded": gone.any(0)}
         return {"tube": gone.any(0) | self._holds(x, inputs.T, multipliers.T)}
 
-    def _box(self, lo: Floats, hi: Floats, first: int) -> Floats:
-        """Models of variables between these ends, in the ξ from number `first` on."""
-        slopes = np.eye(self._over.n, len(lo), -first)[..., None] * ((hi - lo) / 2)
-        error = above((np.abs(lo) + np.abs(hi)) * (2 * EPS), 1)
-        return self._over.affine(np.concatenate([[(lo + hi) / 2], slopes]), error)
-
     def _holds(self, x: Floats, laws: Floats, multipliers: Floats) -> Flags:
         over, count = self._over, x.shape[2]
         terms = np.concatenate([over.constant(point(np.ones((1, count)))), x], 1)[:, :, None]
@@ -114,13 +104,13 @@ class _Tubes(Leaves):
         anywhere = over.constant(Interval(cuts[:, 0], cuts[:, -1]))
         others = np.concatenate([u, anywhere], 1)
         tube, valid = picard(over, self._flow, x, others, self.period)
-        time = self._box(np.zeros((1, count)), np.full((1, count), self.period), over.n - 1)
+        time = over.box(np.zeros((1, count)), np.full((1, count), self.period), over.n - 1)
         tube = self._step(np.concatenate([tube, others, x, time], 1))
         # One of the bounds must hold for every disturbance, since a run may meet them all.
         bounds = np.ones((len(self._barriers), 3, count), dtype=bool)
         for cell in product(range(cuts.shape[1] - 1), repeat=len(cuts)):
             which = np.arange(len(cuts)), np.array(cell, dtype=np.intp)
-            d = self._box(cuts[:, :-1][which], cuts[:, 1:][which], x.shape[1])
+            d = over.box(cuts[:, :-1][which], cuts[:, 1:][which], x.shape[1])
             start = self._at_start(np.concatenate([x, u, d], 1))
             during = self._on_tube(np.concatenate([tube, u, anywhere, anywhere, d], 1))
             negative = partial(self._negative, start[:, len(self._barriers) :], multipliers)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from clbf.backends.executors import Executor, InProcess
 from clbf.certificates.read import read
 from clbf.checker.certificate import Certificate, Escape, Invalid, Solver, Tree, Tubes
-from clbf.checker.replay import Finding, replay
+from clbf.checker.replay import replay
 from clbf.grammar.diagnostics import printable
 from clbf.grammar.scope import assumptions, provisos
 from clbf.grammar.syntax import Spec
@@ -141,12 +141,12 @@ def check_spec(
     spec: Spec, certificate: Certificate, executor: Executor, again: "SolverRecheck | None" = None
 ) -> Check:
     try:
-        findings = _replay(spec, certificate, executor)
-        answers = again.ask(spec, certificate, findings) if again else {}
+        grounds = _replay(spec, certificate, executor)
+        answers = again.ask(spec, certificate, grounds) if again else {}
     except Invalid as failure:
         reason = failure.cause + (_mismatch(certificate) if failure.rule == "fingerprint" else "")
         return Check(spec.source.name, rule=failure.rule, place=failure.place, reason=reason)
-    obligations = (_summary(name, found, certificate, answers) for name, found in findings.items())
+    obligations = (_summary(name, goals, certificate, answers) for name, goals in grounds.items())
     band, scale = (
         float(min(x, _LARGEST)) if x else None for x in (certificate.band, certificate.scale)
     )
@@ -162,7 +162,7 @@ def check_spec(
     )
 
 
-def _replay(spec: Spec, certificate: Certificate, executor: Executor) -> dict[str, Finding]:
+def _replay(spec: Spec, certificate: Certificate, executor: Executor) -> dict[str, list[str]]:
     if not isinstance(executor, InProcess):
         with suppress(BrokenExecutor):  # A lost batch is never taken as checked.
             return replay(spec, certificate, executor.submit, executor.workers)
@@ -175,10 +175,10 @@ def _mismatch(certificate: Certificate) -> str:
 
 
 def _summary(
-    name: str, finding: Finding, certificate: Certificate, answers: Mapping[str, "Answer"]
+    name: str, goals: list[str], certificate: Certificate, answers: Mapping[str, "Answer"]
 ) -> CheckedObligation:
     leaves, taken, renewed = 0, set(), set()
-    for goal in finding.goals:
+    for goal in goals:
         evidence, answer = certificate.goals[goal], answers.get(goal)
         evidence = evidence.tree if isinstance(evidence, Tubes | Escape) else evidence
         if isinstance(evidence, Tree):
@@ -188,7 +188,7 @@ def _summary(
         elif isinstance(evidence, Solver):
             taken.add(f"{evidence.solver:.60} {evidence.version:.60}")
     return CheckedObligation(
-        name, finding.verdict, leaves, tuple(sorted(taken)), tuple(sorted(renewed))
+        name, certificate.obligations[name], leaves, tuple(sorted(taken)), tuple(sorted(renewed))
     )
 
 

@@ -9,7 +9,6 @@ from clbf.backends.external.solvers import Z3, Cvc5, DReal
 from clbf.backends.native import encoded_search
 from clbf.backends.protocol import ENCODINGS, Request, Verdict
 from clbf.checker.certificate import Certificate, Solver, require
-from clbf.checker.replay import Finding
 from clbf.compiler.frontend.elaborate_statements import build_model
 from clbf.compiler.ir.goal import Goal
 from clbf.compiler.ir.query import Inexpressible
@@ -36,15 +35,15 @@ class SolverRecheck:
         self._timeout = timeout
 
     def ask(
-        self, spec: Spec, certificate: Certificate, findings: Mapping[str, Finding]
+        self, spec: Spec, certificate: Certificate, grounds: Mapping[str, list[str]]
     ) -> dict[str, Answer]:
         """By goal. Raises `Invalid` if a query differs, or if a goal is refuted."""
         model = build_model(spec)
         band = const(certificate.band) if certificate.band else model.band
         scale = const(certificate.scale) if certificate.scale else None
         answers: dict[str, Answer] = {}
-        for name, finding in findings.items():
-            words = {g: e for g in finding.goals if isinstance(e := certificate.goals[g], Solver)}
+        for name, goals in grounds.items():
+            words = {g: e for g in goals if isinstance(e := certificate.goals[g], Solver)}
             if words:
                 required = obligation(model, name, band, scale)
                 for goal in (*required.goals, *required.guards):

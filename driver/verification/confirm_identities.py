@@ -32,9 +32,9 @@ class Confirmation:
         try:
             goal = self._goal(name, band or Fraction(0), scale or Fraction(0))
             if isinstance(proof.outside, TreeProof):
-                check_identities(self._system, goal, _twin(replace(proof, outside=None)))
+                check_identities(goal, _twin(replace(proof, outside=None)))
             else:
-                list(check(self._system, goal, _twin(proof)))
+                list(check(goal, _twin(proof)))
         except (Invalid, OverflowError) as failure:
             cause = failure.cause if isinstance(failure, Invalid) else failure
             reason = f"the checker does not accept the sums of squares that were found: {cause}"

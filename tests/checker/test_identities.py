@@ -48,7 +48,7 @@ def proof(*rows, witness=(ONE,), **fields):
 def check(text, evidence, name="c"):
     required = obligations(System(parse(text), {}), ZERO, ZERO)
     goal = next(goal for one in required.values() for goal in one.goals if goal.name == name)
-    assert not any(task() for task in identities.check(System(parse(text), {}), goal, evidence))
+    assert not any(task() for task in identities.check(goal, evidence))
 
 
 def fails(cause, text, evidence, name="c"):

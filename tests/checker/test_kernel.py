@@ -51,7 +51,9 @@ def test_every_function(name, both):
     if isinstance(name, int):
         root = (X - Y) ** name
     else:
-        root = apply(name, *(X, X * Y, Y, X - Y)[: FUNCTIONS[name].arity])
+        root = apply(
+            name, *(X, X * Y, Y, X - Y)[: {"max": 2, "piece": 3, "switch": 4}.get(name, 1)]
+        )
     plain, compiled = both(lambda: Program([root], "xy", Models(2))(variables(600)))
     if name in GUESSED:
         np.testing.assert_allclose(compiled, plain, rtol=1e-9, atol=1e-13)

@@ -78,7 +78,7 @@ def test_the_tables_have_the_same_functions():
     assert set(FUNCTIONS) == set(checker_functions.FUNCTIONS) == set(TRUTH)
     for name, ours in FUNCTIONS.items():
         theirs = checker_functions.FUNCTIONS[name]
-        assert (ours.arity, ours.image) == (theirs.arity, theirs.image)
+        assert ours.image == theirs.image
         assert ours.increasing == theirs.increasing
         for a, b in ((ours.guard, theirs.guard), (ours.slope_guard, theirs.slope_guard)):
             assert (a and a.condition) == (b and b[0])
