@@ -6,7 +6,15 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, along, variable
-from clbf.checker.arithmetic.piecewise import Atom, across, as_pieces, cases, is_periodic, mismatch
+from clbf.checker.arithmetic.piecewise import (
+    Atom,
+    across,
+    as_pieces,
+    cases,
+    is_periodic,
+    jumps_merge,
+    mismatch,
+)
 from clbf.checker.frontend.elaborate_expressions import Term
 from clbf.checker.frontend.elaborate_statements import Comparison, Factor, System, interval
 
@@ -106,6 +114,8 @@ class _Builder:
             for k, expr in enumerate(system.joined, 1):
                 if (gap := mismatch(expr, x, ends, system.input_names)) is not ZERO:
                     self._guards.append(self._plain(f"defined.seam{i}.{k}", given, Atom(gap, "<=")))
+            if jumps_merge(system.dynamics, x, ends):
+                self._guards.append(self._plain(f"defined.seam{i}.jumps", [], FALSE))
         levels = system.lower_barriers + system.barriers if on_c else []
         self._define_in_turn("barrier{}" if len(levels) > 1 else "barrier", levels, self._assumed)
 

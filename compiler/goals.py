@@ -9,13 +9,15 @@ from clbf.compiler.frontend.model import Comparison, Model
 from clbf.compiler.ir.cases import across_seam, cases
 from clbf.compiler.ir.goal import Atom, Goal, GoalKind, Puncture
 from clbf.compiler.ir.sets import Ball, InputSet, Interval
+from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import ZERO, Expr, substitute, total, var
-from clbf.compiler.symbolic.piecewise import as_pieces, simplified
+from clbf.compiler.symbolic.piecewise import as_pieces, selections, simplified
 
 FALSE = Atom(ZERO, "<")
 Goals = tuple[Goal, ...]
 _SEAM_HINT = "write it in sines and cosines; or, if C stays clear of the ends, leave out `periodic`"
+_MERGE_HINT = "give both the same condition, or write the dynamics in sines and cosines"
 
 
 class GoalBuilder:
@@ -132,6 +134,10 @@ class GoalBuilder:
                     failure = f"{title} differs between the two ends of `{seam}`"
                     goal = self._guard(f"defined.seam{i}.{k}", given, Atom(gap, "<="), failure)
                     guards += (replace(goal, hint=_SEAM_HINT),)
+            if self._jumps_merge(seam):
+                failure = f"two jumps of the dynamics have one surface at an end of `{seam}`"
+                goal = self._guard(f"defined.seam{i}.jumps", (), FALSE, failure)
+                guards += (replace(goal, hint=_MERGE_HINT),)
         return guards
 
     @cached_property
@@ -161,8 +167,22 @@ class GoalBuilder:
         parts = (affine_parts(gap, self.model.inputs) for gap in gaps)
         return total(part**2 for offset, slopes in parts for part in (offset, *slopes))
 
+    def _jumps_merge(self, seam: Interval) -> bool:
+        """Whether two surfaces become one at an end. `_gap` could not tell their cases apart."""
+        dynamics = self.model.dynamics
+        surfaces = list({as_pieces(surface) for _, surface in selections(*dynamics)})
+        for end in seam.lo, seam.hi:
+            there = map(simplified, substitute(surfaces, {seam.name: end}))
+            met = [c for c in there if c.variables or not ball_arithmetic.sign(c)]
+            if len(set(met)) < len(met):
+                return not _is_periodic(dynamics, seam)
+        return False
+
     def must_wrap(self, seam: Interval) -> bool:
         """Whether something is not plainly periodic, and so is read wrongly beyond the ends."""
-        exprs = list(self._joined.values())
-        turned = substitute(exprs, {seam.name: var(seam.name) + seam.hi - seam.lo})
-        return any(simplified(a) is not simplified(b) for a, b in zip(exprs, turned, strict=True))
+        return not _is_periodic(list(self._joined.values()), seam)
+
+
+def _is_periodic(exprs: Sequence[Expr], seam: Interval) -> bool:
+    turned = substitute(exprs, {seam.name: var(seam.name) + seam.hi - seam.lo})
+    return all(simplified(a) is simplified(b) for a, b in zip(exprs, turned, strict=True))

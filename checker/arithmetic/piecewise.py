@@ -57,6 +57,7 @@ def cases(row: Atom, local: Sequence[Expr], known: list[Expr], closed: bool = Tr
                 middle = None if on in (below, above) else Atom(c, "==")
                 regions = Atom(c, lower), middle, Atom(-c, upper)
                 for (expr, *rest), region in zip(sides, regions, strict=True):
+                    rest[size:] = dict.fromkeys(rest[size:] + others[size:])
                     if region:
                         yield Atom(expr, row.relation, (*row.when, region)), rest
                 return
@@ -69,13 +70,15 @@ def cases(row: Atom, local: Sequence[Expr], known: list[Expr], closed: bool = Tr
 
 
 def _on_branch(roots: list[Expr], op: str, surface: Expr, branch: int) -> list[Expr]:
-    """With the pieces go the kinks that they are of."""
+    """With the pieces go their kinks, but for those in the condition of a jump of the dynamics."""
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
         if op == "piece" and node.op == "abs" and node.args[0] is surface:
             return -args[0] if branch == _BELOW else args[0]
         if op == "piece" and node.op == "max" and node.args[0] - node.args[1] is surface:
             return args[branch == _BELOW]
+        if op == "piece" and node.op == "switch" and (op, surface) not in selections(node.args[0]):
+            args[0] = node.args[0]
         return args[branch] if node.op == op and node.args[0] is surface else rebuilt(node, args)
 
     return fold(roots, rule)
@@ -151,6 +154,13 @@ def mismatch(expr: Expr, x: str, ends: Sequence[Expr], inputs: Sequence[str]) ->
     return inner(parts := [e for offset, slopes in gaps for e in (offset, *slopes)], parts)
 
 
+def jumps_merge(dynamics: Sequence[Expr], x: str, ends: Sequence[Expr]) -> bool:
+    """Whether two surfaces become one at an end of x: `mismatch` cannot tell their cases apart."""
+    surfaces = list({as_pieces(c) for rate in dynamics for _, c in selections(rate)})
+    met = ([c for c in there if c.names or not sign(c)] for there in _at_ends(surfaces, x, ends))
+    return any(len({*there}) < len(there) for there in met) and not is_periodic(dynamics, x, ends)
+
+
 def across(row: Atom, x: str, ends: Sequence[Expr], given: Sequence[Atom]) -> Iterator[Atom]:
     """At each end of a periodic x, the row of the other end applies too, if they differ."""
     atoms = [*row.when, *(atom for atom in given if x in atom.expr.names)]
@@ -161,6 +171,6 @@ def across(row: Atom, x: str, ends: Sequence[Expr], given: Sequence[Atom]) -> It
         yield Atom(expr, row.relation, (Atom(variable(x) - end, "=="), *when))
 
 
-def is_periodic(exprs: list[Expr], x: str, ends: Sequence[Expr]) -> bool:
+def is_periodic(exprs: Sequence[Expr], x: str, ends: Sequence[Expr]) -> bool:
     turned = substitute(exprs, {x: variable(x) + ends[1] - ends[0]})
     return list(map(simplified, exprs)) == list(map(simplified, turned))

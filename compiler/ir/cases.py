@@ -15,8 +15,7 @@ from clbf.compiler.symbolic.expr import (
     topological,
     var,
 )
-from clbf.compiler.symbolic.functions import SELECTIONS
-from clbf.compiler.symbolic.piecewise import ABOVE, BELOW, ON, on_branch, simplified
+from clbf.compiler.symbolic.piecewise import ABOVE, BELOW, ON, on_branch, selections, simplified
 from clbf.compiler.symbolic.printing import show
 
 MAX_CASES = 32
@@ -43,7 +42,7 @@ def cases(
 
     Unless `closed`, the case of a jump leaves out a surface on which it is not in force.
     """
-    present = {surface for _, surface in _selections(row.expr)}
+    present = {surface for _, surface in selections(row.expr)}
     found = [Case(row, puncture, tuple(s for s in surfaces if s in present))]
     while present and len(found) <= MAX_CASES:
         finer = [part for case in found for part in _split(case, states, closed)]
@@ -53,16 +52,12 @@ def cases(
     return found
 
 
-def _selections(expr: Expr) -> set[tuple[str, Expr]]:
-    return {(node.op, node.args[0]) for node in topological([expr]) if node.op in SELECTIONS}
-
-
 def _split(case: Case, states: Collection[str], closed: bool) -> list[Case]:
-    present = _selections(case.row.expr)
+    present = selections(case.row.expr)
     for surface in case.surfaces:
         for op in ("piece", "switch"):
             is_open = (op, surface) in present and surface.variables.issubset(states)
-            if is_open and not _selections(surface):
+            if is_open and not selections(surface):
                 return list(_sides(case, op, surface, closed or op == "piece"))
     return [case]
 
@@ -85,7 +80,8 @@ def _sides(case: Case, op: str, surface: Expr, closed: bool) -> Iterator[Case]:
         if puncture:
             puncture = Puncture(others[0], puncture.dynamics and tuple(others[1 : size - 1]))
         part = replace(row, expr=expr, when=(*row.when, condition))
-        yield Case(part, puncture, tuple(others[size - 1 :]))
+        # The condition of a jump may have stayed as it was.
+        yield Case(part, puncture, tuple(dict.fromkeys([*others[size - 1 :], *case.surfaces])))
 
 
 def _labels(surface: Expr, depth: int) -> list[str]:

@@ -26,14 +26,25 @@ def surface_of(node: Expr) -> Expr:
     return node.args[0] - node.args[1] if node.op == "max" else node.args[0]
 
 
+def selections(*roots: Expr) -> set[tuple[str, Expr]]:
+    """The operation and the surface of each."""
+    return {(node.op, node.args[0]) for node in topological(roots) if node.op in SELECTIONS}
+
+
 def on_branch(roots: Sequence[Expr], op: str, surface: Expr, branch: int) -> list[Expr]:
-    """The roots on one closed side of a surface. With the pieces go the kinks that they are of."""
+    """The roots on one closed side of a surface. With the pieces go the kinks that they are of.
+
+    The condition of a jump keeps its kinks, since a run along the surface meets the cases of both
+    sides. Only one that asks for the piece itself does not, and that is no jump of the dynamics.
+    """
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
         if node.op == op and node.args[0] is surface:
             return args[branch]
         if op == "piece" and node.op in KINKS and surface_of(node) is surface:
             return args[0] if branch != BELOW else args[1] if node.op == "max" else -args[0]
+        if op == "piece" and node.op == "switch" and (op, surface) not in selections(node.args[0]):
+            args[0] = node.args[0]
         return rebuild(node, args)
 
     return fold(roots, rule)

@@ -6,7 +6,17 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from certificate_cases import certified, checked, transplanted, with_goal
-from held_cases import PROVABLE, drift, jump, kick, rotation, tied, valley, valley_on_the_seam
+from held_cases import (
+    PROVABLE,
+    drift,
+    jump,
+    kick,
+    rotation,
+    tied,
+    valley,
+    valley_by_kinks,
+    valley_on_the_seam,
+)
 
 from clbf.checker.certificate import EXCLUDED, WITNESSED
 
@@ -60,7 +70,7 @@ def test_a_proof_does_not_pass_for_a_false_neighbour(true, false):
     assert transplanted(alone(true), false).rule == "tube"
 
 
-@pytest.mark.parametrize("spec", [valley, valley_on_the_seam])
+@pytest.mark.parametrize("spec", [valley, valley_by_kinks, valley_on_the_seam])
 def test_each_piece_of_h_meets_each_case_of_a_jump_on_its_kink(spec):
     # On either side h falls, but a run that slides between them climbs at 0.1.
     assert not transplanted(alone(spec(-3)), spec(-3)).rule

@@ -49,6 +49,13 @@ period 0.05
 """
 
 
+def valley_by_kinks(climb):
+    """The same. On either side of the kink, one of the conditions is constant."""
+    right, left = "if(relu(x) > 0, 1, 0)", "if(relu(x) > x, 1, 0)"
+    text = valley(f"{climb} - (1 - {left})*(1 - {right})", "abs(x)")
+    return text.replace("if(x < 0, 1, -1)", f"{left} - {right}")
+
+
 def valley_on_the_seam(climb):
     """The same. The value on the seam itself is harmless, and no run has it."""
     return f"""
