@@ -55,6 +55,8 @@ class Ranges:
             (lo_c, hi_c), *branches = (self[arg] for arg in node.args)
             branches = branches[:1] if hi_c < 0 else branches[-1:] if lo_c > 0 else branches
             return min(lo for lo, _ in branches), max(hi for _, hi in branches)
+        if len(node.args) > 1:
+            return FUNCTIONS[node.op].image
         return _image(node, *self[node.args[0]])
 
 

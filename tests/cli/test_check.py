@@ -58,7 +58,7 @@ def test_a_partial_certificate_never_exits_with_0():
     assert "a proof of only cbf" in output
     assert "leaves open defined, contained, positive" in output
     run("verify pair.clbf --only cbf --check", 3)
-    shutil.copy(ROOT / "tests/cases/degenerate.clbf", "d.clbf")
+    shutil.copy(ROOT / "tests/support/undecided.clbf", "d.clbf")
     run("verify d.clbf --certificate d.cert", 3)
     assert "the certificate is partial" in run("check d.clbf d.cert", 3)
 

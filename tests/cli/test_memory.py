@@ -38,8 +38,9 @@ def test_a_real_shortage_is_named(megabytes):
 
 @glibc
 def test_scipys_blas_is_not_loaded_where_it_would_wait_for_memory_for_ever():
+    spec = str(ROOT / "tests/cases/degenerate.clbf")  # Sums of squares need SciPy.
     capped = CAPPED.replace("size = ", "import numpy; numpy.linalg.inv(numpy.eye(99))\nsize = ")
-    done = python(capped, "64", "verify", str(ROOT / "examples/pendulum.clbf"))
+    done = python(capped, "64", "verify", spec)
     assert (done.returncode, done.stderr) == (70, "error: out of memory; this is not a verdict\n")
 
 

@@ -11,7 +11,7 @@ from spec_texts import PLANT, ROOT
 from clbf.cli import main
 
 TOY, WEAK, CLASH = (ROOT / f"examples/{name}.clbf" for name in ("toy", "toy_weak", "incompatible"))
-DEGENERATE = ROOT / "tests/cases/degenerate.clbf"
+UNDECIDED = ROOT / "tests/support/undecided.clbf"
 
 
 def verify(*arguments):
@@ -34,9 +34,9 @@ def spec(tmp_path, monkeypatch):
     [
         ([TOY], 0),
         ([CLASH], 1),
-        ([DEGENERATE], 3),
-        ([DEGENERATE, CLASH], 1),
-        ([TOY, DEGENERATE], 3),
+        ([UNDECIDED], 3),
+        ([UNDECIDED, CLASH], 1),
+        ([TOY, UNDECIDED], 3),
         ([CLASH, "missing.clbf"], 2),
     ],
 )
@@ -139,4 +139,4 @@ def test_a_time_out_says_how_far_the_proof_got_and_where(spec):
     share, x, y = map(float, found.groups())
     assert share < 100
     assert math.hypot(x, y) < 3
-    assert "--backend auto" in done.stdout
+    assert "`--timeout` gives more time" in done.stdout

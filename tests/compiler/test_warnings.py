@@ -1,6 +1,8 @@
 import pytest
 from spec_texts import PLANT, ROOT, model_of
 
+import clbf
+
 V = "\nlyapunov x^2 + y^2"
 CLAIM = "\nclaim c: forall exists u > 0"
 
@@ -38,4 +40,4 @@ def test_a_doubtful_spec_gets_a_warning_and_its_neighbour_none(added, marked, ca
 def test_no_example_gets_a_warning():
     paths = sorted((ROOT / "examples").rglob("*.clbf"))
     assert paths
-    assert [str(w) for path in paths for w in model_of(path.read_text("utf-8")).warnings] == []
+    assert [str(w) for path in paths for w in clbf.load(path)._model.warnings] == []

@@ -66,13 +66,18 @@ def test_a_path_is_not_a_problem():
     [
         ("input u\nx' = -x\nlyapunov x^2\nband 1 - 1e-400", "too near 1"),
         ("input u, v where 1e-200*u <= 1e200 and u >= -1 and v <= u\nx' = u", "beyond"),
-        ("input u, v in [0, 2]\nx' = x + u - v\nlyapunov x^2", "on the edge of its set"),
     ],
 )
 def test_what_the_prover_cannot_handle_is_unknown_with_the_reason(text, reason):
     result = clbf.verify(clbf.loads(f"state x in [-2, 2]\nbarrier x^2 <= 1\n{text}"))
     assert result.verdict == "unknown"
     assert reason in str(result)
+
+
+def test_inputs_may_rest_on_the_edge_of_their_set():
+    plant = "state x in [-2, 2]\ninput u, v in [0, 2]\nx' = x + u - v\n"
+    result = clbf.verify(clbf.loads(plant + "barrier x^2 <= 1\nlyapunov x^2"))
+    assert result.verdict == "verified"
 
 
 def test_a_point_that_is_a_hair_from_rest_is_no_rest_point():
