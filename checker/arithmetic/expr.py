@@ -6,6 +6,7 @@ Every rewriting here keeps the value wherever the expression as written is defin
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from operator import attrgetter
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
@@ -69,6 +70,8 @@ class Expr:
         )
 
 
+Below = Callable[[Expr], Sequence[Expr]]
+ARGS: Below = attrgetter("args")
 _known: WeakValueDictionary[Any, Expr] = WeakValueDictionary()
 
 
@@ -139,11 +142,7 @@ def apply(function: str, *args: Expr) -> Expr:
     return interned(function, args) if value is None else number(value)
 
 
-def fold(
-    roots: Sequence[Expr],
-    rule: Callable[[Expr, list[T]], T],
-    below: Callable[[Expr], Sequence[Expr]] = lambda node: node.args,
-) -> list[T]:
+def fold(roots: Sequence[Expr], rule: Callable[[Expr, list[T]], T], below: Below = ARGS) -> list[T]:
     """Applies `rule(node, its results below the node)` once to each node, without recursion."""
     done: dict[Expr, T] = {}
     stack = [(root, False) for root in reversed(roots)]
@@ -156,10 +155,10 @@ def fold(
     return [done[root] for root in roots]
 
 
-def subterms(roots: Sequence[Expr]) -> list[Expr]:
+def subterms(roots: Sequence[Expr], below: Below = ARGS) -> list[Expr]:
     """Each after its operands."""
     nodes: list[Expr] = []
-    fold(roots, lambda node, _: nodes.append(node))
+    fold(roots, lambda node, _: nodes.append(node), below)
     return nodes
 
 

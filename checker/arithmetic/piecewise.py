@@ -19,7 +19,7 @@ from clbf.checker.arithmetic.expr import (
     subterms,
     variable,
 )
-from clbf.checker.arithmetic.functions import SELECTIONS
+from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 
 _BELOW, _ON, _ABOVE, _MAX_CASES = 1, 2, -1, 32
 _SIDES = _BELOW, _ABOVE
@@ -49,7 +49,7 @@ def cases(row: Atom, local: Sequence[Expr], known: list[Expr], closed: bool = Tr
     def split(row: Atom, others: list[Expr]) -> Iterator[Case]:
         whole = selections(row.expr)
         for op, c in ((op, c) for c in others[size:] for op in ("piece", "switch")):
-            if (op, c) in whole and not selections(c):
+            if (op, c) in whole and not selections(c) and _is_defined_with(c, row.expr):
                 sides = [_on_branch([row.expr, *others], op, c, k) for k in (_BELOW, _ON, _ABOVE)]
                 below, on, above = (side[: size + 1] for side in sides)
                 edge = "<=" if closed or op == "piece" else "<"
@@ -67,6 +67,14 @@ def cases(row: Atom, local: Sequence[Expr], known: list[Expr], closed: bool = Tr
     while count < len(found) <= _MAX_CASES:
         count, found = len(found), [part for case in found for part in split(*case)]
     return [(row, others[:size]) for row, others in found]
+
+
+def _is_defined_with(surface: Expr, row: Expr) -> bool:
+    """Where a surface is undefined no case applies. One in a branch that is not in force may be."""
+    calls = ((x, FUNCTIONS[x.op]) for x in subterms([surface]) if x.op in FUNCTIONS)
+    partial = (x for x, f in calls if f.guard or f.block or x.op == "recip")
+    outer = subterms([row], lambda node: node.args[:1] if node.op in SELECTIONS else node.args)
+    return surface in outer or not any(x.names or sign(x) is None for x in partial)
 
 
 def _on_branch(roots: list[Expr], op: str, surface: Expr, branch: int) -> list[Expr]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from clbf.compiler.ir.goal import Atom, Puncture, Relation
 from clbf.compiler.ir.sets import Interval
+from clbf.compiler.symbolic.ball_arithmetic import sign
 from clbf.compiler.symbolic.expr import (
     ZERO,
     Expr,
@@ -15,6 +16,7 @@ from clbf.compiler.symbolic.expr import (
     topological,
     var,
 )
+from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS, Generated
 from clbf.compiler.symbolic.piecewise import ABOVE, BELOW, ON, on_branch, selections, simplified
 from clbf.compiler.symbolic.printing import show
 
@@ -38,7 +40,7 @@ def cases(
     puncture: Puncture | None = None,
     closed: bool = True,
 ) -> list[Case]:
-    """Each round splits each case at the first of the surfaces that holds no other.
+    """Each round splits each case at the first defined surface that holds no other.
 
     Unless `closed`, the case of a jump leaves out a surface on which it is not in force.
     """
@@ -57,9 +59,31 @@ def _split(case: Case, states: Collection[str], closed: bool) -> list[Case]:
     for surface in case.surfaces:
         for op in ("piece", "switch"):
             is_open = (op, surface) in present and surface.variables.issubset(states)
-            if is_open and not selections(surface):
+            if is_open and not selections(surface) and _is_defined_with(surface, case.row.expr):
                 return list(_sides(case, op, surface, closed or op == "piece"))
     return [case]
+
+
+def _is_defined_with(surface: Expr, row: Expr) -> bool:
+    """Where a surface is undefined, none of its cases applies.
+
+    A branch need be defined only where it is in force, so a surface within one waits for its turn.
+    """
+    if not any(map(_may_be_undefined, topological([surface]))):
+        return True
+    outer, pending = {row}, [row]
+    while pending:
+        node = pending.pop()
+        more = {*(node.args[:1] if node.op in SELECTIONS else node.args)} - outer
+        outer |= more
+        pending += more
+    return surface in outer
+
+
+def _may_be_undefined(node: Expr) -> bool:
+    has_guard = node.op in FUNCTIONS and FUNCTIONS[node.op].guard is not None
+    is_partial = has_guard or node.op == "recip" or isinstance(node.op, Generated)
+    return is_partial and (bool(node.variables) or sign(node) is None)
 
 
 def _sides(case: Case, op: str, surface: Expr, closed: bool) -> Iterator[Case]:
