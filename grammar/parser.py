@@ -132,7 +132,7 @@ def _parse_statement(source: Source, tokens: list[Token], networks: _Networks) -
     for branch in tree.iter_subtrees():  # From the leaves up, without recursion.
         parts = [nodes.pop(id(c)) if isinstance(c, Tree) else c for c in branch.children]
         node = nodes[id(branch)] = _node(source, str(branch.data), parts)
-        if node.kind == "network":
+        if branch.data == "network":
             nodes[id(branch)] = replace(
                 node, value=networks.read(span_of(source, branch.children[2]))
             )
