@@ -227,6 +227,10 @@ class Expander:
             case "if", _ if node.children[0].kind != "conjunction":
                 message = "the first argument of `if` must be a comparison"
                 raise error(node.children[0].span, message, "write `if(x >= 0, A, B)`")
+            case "if", [[[tests]], *_] if len(tests.children) > len(node.children[0].children):
+                message = "the condition of an `if` compares numbers, not columns or matrices"
+                hint = "write an `if` for each entry, or `max(V) <= 0` to speak of all entries"
+                raise error(node.children[0].span, message, hint)
             case "sat", _:
                 lo, hi = map(self.literal, node.children[1:])
                 if lo is not None and hi is not None and lo > hi:

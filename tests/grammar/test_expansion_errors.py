@@ -47,6 +47,7 @@ FAULTS = [
     ("let a = sat(x, 1)", "sat(x, 1)", "three arguments", "`sat(X, LO, HI)`"),
     ("let a = sat(x, 1, -1)", "sat(x, 1, -1)", "limits cross", ""),
     ("let a = if(x, 1, 2)", "x", "must be a comparison", "`if(x >= 0, A, B)`"),
+    ("let a = if([x, y] > 0, [x, y], 0)", "[x, y] > 0", "compares numbers", "for each entry"),
     ("let a = if(x = 0, 1, 2)", "=", "not a comparison", "`==`"),
     ("let a = if(x > 0, y > 0, 2)", "y > 0", "a comparison cannot stand here", "`if("),
     ("let a = sin(x > 0)", "x > 0", "a comparison cannot stand here", ""),
