@@ -1,8 +1,10 @@
 """Sets of inputs and of disturbances: a product of intervals, balls, polyhedra and whole lines."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from clbf.compiler.symbolic.calculus import gradient
 from clbf.compiler.symbolic.expr import Expr, total, var
 from clbf.compiler.symbolic.printing import show
 
@@ -90,6 +92,11 @@ class InputSet:
 
     def __str__(self) -> str:
         return "; ".join(map(str, self.factors))
+
+
+def turns(face: Expr, inputs: Sequence[str]) -> bool:
+    """Whether its normal depends on the state. A face that moves may also just shift."""
+    return any(slope.variables for slope in gradient(face, inputs))
 
 
 def split_moving_faces(input_set: InputSet) -> tuple[InputSet, list[Expr]]:

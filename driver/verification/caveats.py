@@ -9,6 +9,7 @@ from clbf.backends.protocol import Outcome, Request, Verdict
 from clbf.compiler.frontend.model import Model
 from clbf.compiler.goals import FALSE, GoalBuilder
 from clbf.compiler.ir.goal import Atom, Goal, GoalKind
+from clbf.compiler.ir.sets import turns
 from clbf.compiler.symbolic.float_evaluation import floats
 from clbf.compiler.symbolic.printing import assignments
 from clbf.grammar.diagnostics import Diagnostic
@@ -38,23 +39,57 @@ def caveats(
             yield Diagnostic(span, message, hint, "warning")
     if model.barrier and GoalKind.CBF in verified:
         yield from _undefined_dynamics(build, known)
+        yield from _jumping_inputs(build, known)
+
+
+def _inside(model: Model) -> list[Atom]:
+    levels = [*(barrier.value for barrier in model.barriers), *model.lower_barriers]
+    return [Atom(level.expr - 1, "<=") for level in levels]
+
+
+def _jumping_inputs(build: GoalBuilder, known: Mapping[Goal, Outcome]) -> Iterator[Diagnostic]:
+    """An input that is admissible on the boundary of C alone is of no use to a feedback.
+
+    Faces that only shift keep the set continuous, by Hoffman's bound. So do faces that turn, if
+    some input meets them strictly: Slater's condition.
+    """
+    model = build.model
+    faces = [Atom(f.expr, "<") for f in model.moving_faces if turns(f.expr, model.inputs)]
+    for line in model.spec.of_kind("polyhedral_input"):
+        names = [name.text for name in line.children[0].children]
+        if not (own := [face for face in faces if not face.expr.variables.isdisjoint(names)]):
+            continue
+        goal = build.control("room", _inside(model), own)
+        if (outcome := _decide(goal, known)).verdict == Verdict.VERIFIED:
+            continue
+        message = "this input set is not shown to change continuously on C"
+        if isinstance(outcome.evidence, Counterexample):
+            message += f", at {_state(goal, outcome.evidence)}"
+        hint = (
+            "if it jumps, a feedback may be unable to keep C; where a state multiplies an input, "
+            "some input should meet the comparison strictly"
+        )
+        yield Diagnostic(line.span, message, hint, "warning")
 
 
 def _undefined_dynamics(build: GoalBuilder, known: Mapping[Goal, Outcome]) -> Iterator[Diagnostic]:
     """`cbf` needs the dynamics on the boundary of C alone, but a run needs them all the way."""
     model = build.model
-    levels = [*(barrier.value for barrier in model.barriers), *model.lower_barriers]
-    for guard in build.guards("run", (Atom(t.expr - 1, "<=") for t in levels), model.flows):
+    for guard in build.guards("run", _inside(model), model.flows):
         if (outcome := _decide(guard, known)).verdict == Verdict.VERIFIED:
             continue
         message = f"the dynamics are not shown to be defined on all of C: {guard.failure}"
         if isinstance(outcome.evidence, Counterexample):
-            state = dict(zip(guard.states, floats(outcome.evidence.point(guard)), strict=True))
-            message = f"the dynamics are undefined in C, at {assignments(state)}: {guard.failure}"
+            state = _state(guard, outcome.evidence)
+            message = f"the dynamics are undefined in C, at {state}: {guard.failure}"
         assert guard.span
         hint = "a run stays in C for as long as it exists, and may end at such a state"
         yield Diagnostic(guard.span, message, hint, "warning")
         return
+
+
+def _state(goal: Goal, found: Counterexample) -> str:
+    return assignments(dict(zip(goal.states, floats(found.point(goal)), strict=True)))
 
 
 def _decide(goal: Goal, known: Mapping[Goal, Outcome]) -> Outcome:

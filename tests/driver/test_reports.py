@@ -134,6 +134,31 @@ def test_dynamics_that_are_undefined_inside_c_get_a_warning():
     ).warnings
 
 
+@pytest.mark.parametrize(
+    ("face", "warned"), [("(x - 1)^2*u >= 0", True), ("x*u >= -1", False), ("u >= -x", False)]
+)
+def test_an_input_that_is_admissible_on_the_boundary_alone_gets_a_warning(face, warned):
+    lines = ["state x in [-2, 2]", f"input u where -2 <= u <= 2 and {face}", "x' = u + 0.5"]
+    result = clbf.verify(clbf.loads("\n".join([*lines, "barrier x^2 <= 1"])))
+    assert result.verdict == "verified"
+    message = "this input set is not shown to change continuously on C, at x = 1"
+    assert [(w.span.line, w.message) for w in result.warnings] == [(2, message)] * warned
+
+
+@pytest.mark.parametrize(("room", "verdict"), [("0", "unknown"), ("0.01", "verified")])
+def test_no_solver_proves_descent_by_an_input_that_is_admissible_at_one_state(room, verdict):
+    """With no room, x' >= -(x - 0.5)² but at x = 0.5, so no run from above gets past there."""
+    text = f"""
+        state x in [-2, 2]
+        input u where -2 <= u <= 2 and (x - 0.5)^2*(u + (x - 0.5)^2) >= -{room}
+        x' = u
+        barrier x^2 <= 1
+        lyapunov x^2
+        target x^2 <= 0.01
+    """
+    assert clbf.verify(clbf.loads(text), backend="z3", only="clf").verdict == verdict
+
+
 def test_a_state_that_h_does_not_mention_is_warned_of_too():
     text = "state x, y in [-2, 2] assumed\nx' = -1\ny' = log(y)\nbarrier x <= 1"
     assert "logarithm" in clbf.verify(clbf.loads(text)).warnings[0].message

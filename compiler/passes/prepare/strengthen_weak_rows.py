@@ -4,19 +4,27 @@ Weights exist wherever the weak rows bound a polyhedron, and for weak rows alone
 where a weak row touches a ball in one point, and a strict row is 0 there: u >= 1 and v < 0 have
 no solution in the unit disc, and no line separates them from it. A stricter goal has more
 violations, so the query is then a relaxation.
+
+So is a face of the input set that turns with the state, where V must fall. With such a face the set
+may be larger at one state than at all near it, and then V may fall at each state while every run
+stalls. An input that meets the face strictly serves the states nearby too.
 """
 
 from dataclasses import replace
 
-from clbf.compiler.ir.goal import Atom, Goal
-from clbf.compiler.ir.sets import Ball
+from clbf.compiler.ir.goal import Atom, Goal, GoalKind
+from clbf.compiler.ir.sets import Ball, turns
 from clbf.compiler.passes.prepare.eliminate_disturbances import is_curved
 
 
 def strengthen_weak_rows(goal: Goal, keeps_inputs: bool = False) -> Goal:
-    """With `keeps_inputs` no weights will be sought, and only disturbances can call for this."""
-    rows = [_strict(r) if r.relation == "<=" and is_curved(r, goal) else r for r in goal.rows]
-    inputs = goal.input_set
+    """With `keeps_inputs` no weights will be sought, so a ball does not call for this."""
+    inputs, descends = goal.input_set, goal.kind in (GoalKind.CLF, GoalKind.COMPAT)
+
+    def must_be_strict(row: Atom) -> bool:
+        return is_curved(row, goal) or (descends and turns(row.expr, inputs.names))
+
+    rows = [_strict(r) if r.relation == "<=" and must_be_strict(r) else r for r in goal.rows]
     is_mixed = any(
         r.relation == "<" and not r.expr.variables.isdisjoint(inputs.names) for r in rows
     )
