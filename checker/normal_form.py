@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise, product
+from typing import NamedTuple
 
 from clbf.checker.arithmetic.ball_arithmetic import is_below_zero, sign
 from clbf.checker.arithmetic.expr import (
@@ -18,6 +18,7 @@ from clbf.checker.arithmetic.expr import (
     number,
     substitute,
     total,
+    unit,
     variable,
 )
 from clbf.checker.arithmetic.functions import FUNCTIONS
@@ -28,8 +29,7 @@ from clbf.checker.obligations import Atom, Goal
 _MAX_CELLS = 1024
 
 
-@dataclass(frozen=True)
-class FreeInputs:
+class FreeInputs(NamedTuple):
     """Free inputs that meet the constraints, and the others at their values, are admissible."""
 
     names: list[str]
@@ -51,9 +51,7 @@ def free_inputs(factors: Sequence[Factor]) -> FreeInputs:
             if -face in map(unit, limits) and (value := _solved(face, factor.names)):
                 limits = [ZERO if unit(f) in (face, -face) else f for f in limits]
                 limits = substitute(limits, value)
-                fixed = (
-                    dict(zip(fixed, substitute(list(fixed.values()), value), strict=True)) | value
-                )
+                fixed = {u: substitute([old], value)[0] for u, old in fixed.items()} | value
         constraints += [limit for limit in limits if limit.names or not is_below_zero(limit)]
     return FreeInputs([u for f in factors for u in f.names if u not in fixed], constraints, fixed)
 
@@ -64,11 +62,6 @@ def _solved(face: Expr, names: Sequence[str]) -> dict[str, Expr]:
         if not weight.names and sign(weight):
             return {name: -others / weight}
     return {}
-
-
-def unit(expr: Expr) -> Expr:
-    """The same for all positive rational multiples of an expression."""
-    return expr.scaled(1 / max(map(abs, expr.terms.values()), default=Fraction(1)))
 
 
 def pieces(expr: Expr) -> tuple[bool, list[Expr]]:

@@ -121,6 +121,11 @@ def inner(left: Iterable[Expr], right: Iterable[Expr]) -> Expr:
     return total(a * b for a, b in zip(left, right, strict=True))
 
 
+def unit(expr: Expr) -> Expr:
+    """The same for all positive rational multiples of an expression."""
+    return expr.scaled(1 / max(map(abs, expr.terms.values()), default=Fraction(1)))
+
+
 def apply(function: str, *args: Expr) -> Expr:
     """The function of the arguments; a number, or one of them, where it plainly is that."""
     x, (weight, core) = args[0], args[0].factors

@@ -38,6 +38,7 @@ class Function:
     slope_guard: tuple[str, Symbolic] | None = None
     block: int = 0
     """Of a network: the arguments of the point, and of each direction, in which it is linear."""
+    jumps: bool = False
 
 
 class _Table(dict[str, Function]):

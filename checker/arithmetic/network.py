@@ -70,7 +70,8 @@ class NetworkOperator(str):
 
     @property
     def function(self) -> Function:
-        return Function(self._on_balls, self._derivative, block=self.neuron.network.inputs)
+        n, jumps = self.neuron.network.inputs, bool(self.order and self.neuron.network.kinks)
+        return Function(self._on_balls, self._derivative, block=n, jumps=jumps)
 
     def layers(self, args: Sequence[Any]) -> list[Expr]:
         """The neuron's layer as a graph of vectors, and its variables, which hold the arguments."""

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from operator import sub
+from typing import NamedTuple, cast
 
 from clbf.checker.arithmetic.ball_arithmetic import sign
 from clbf.checker.arithmetic.expr import (
@@ -17,12 +18,12 @@ from clbf.checker.arithmetic.expr import (
     rebuilt,
     substitute,
     subterms,
+    unit,
     variable,
 )
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 
 _BELOW, _ON, _ABOVE, _MAX_CASES = 1, 2, -1, 32
-_SIDES = _BELOW, _ABOVE
 
 
 class Atom(NamedTuple):
@@ -78,16 +79,20 @@ def _is_defined_with(surface: Expr, row: Expr) -> bool:
 
 
 def _on_branch(roots: list[Expr], op: str, surface: Expr, branch: int) -> list[Expr]:
-    """With the pieces go their kinks, but for those in the condition of a jump of the dynamics."""
+    """And on its multiples. With the pieces go their kinks, but not in a jump of the dynamics."""
+    side = _ABOVE if (op, branch) == ("piece", _ON) else branch
+    sides = {unit(surface): side, unit(-surface): side if side == _ON else -side}
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
-        if op == "piece" and node.op == "abs" and node.args[0] is surface:
-            return -args[0] if branch == _BELOW else args[0]
-        if op == "piece" and node.op == "max" and node.args[0] - node.args[1] is surface:
-            return args[branch == _BELOW]
-        if op == "piece" and node.op == "switch" and (op, surface) not in selections(node.args[0]):
-            args[0] = node.args[0]
-        return args[branch] if node.op == op and node.args[0] is surface else rebuilt(node, args)
+        if op == "piece" and node.op in FUNCTIONS and (split := FUNCTIONS[node.op].pieces):
+            if own := sides.get(unit(sub(*split(*node.args)))):
+                return cast(Expr, split(*args)[own == _BELOW])
+        elif node.op == op and (own := sides.get(unit(node.args[0]))):
+            return args[own]
+        elif op == "piece" and node.op == "switch":
+            asks = any(kind == op and unit(c) in sides for kind, c in selections(node.args[0]))
+            args[0] = args[0] if asks else node.args[0]
+        return rebuilt(node, args)
 
     return fold(roots, rule)
 
@@ -105,6 +110,8 @@ def as_pieces(expr: Expr) -> Expr:
 
 def joins_up(expr: Expr) -> bool:
     """Whether the branches plainly agree on each surface, whichever branches the others take."""
+    if any(node.op in FUNCTIONS and FUNCTIONS[node.op].jumps for node in subterms([expr])):
+        return False
     unknowns: dict[Expr, Expr] = {}
 
     def taking(surface: Expr, branch: int) -> Expr:
@@ -117,8 +124,8 @@ def joins_up(expr: Expr) -> bool:
 
         return fold([expr], rule)[0]
 
-    surfaces = {c for _, c in selections(expr)}
-    return all(_vanish([taking(c, k) - taking(c, _ON) for k in _SIDES], c) for c in surfaces)
+    sides = ((c, *(taking(c, k) for k in (_BELOW, _ON, _ABOVE))) for _, c in selections(expr))
+    return all(_vanish([below - on, above - on], c) for c, below, on, above in sides)
 
 
 def _vanish(gaps: list[Expr], surface: Expr) -> bool:

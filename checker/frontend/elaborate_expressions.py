@@ -1,6 +1,6 @@
 """What a spec means: its syntax tree as expressions, with the conditions that define them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple, cast
@@ -66,11 +66,10 @@ class Term:
         return [guard for guard in self.needs if guard.need == "jump"]
 
 
-def joined(expr: Expr, terms: Iterable[Term], *guards: Guard) -> Term:
+def joined(expr: Expr, terms: Sequence[Term], *guards: Guard) -> Term:
     """`expr`, which is defined only where all the terms are."""
-    parts = list(terms)
-    states = frozenset[str]().union(*(term.states for term in parts))
-    return Term(expr, states, frozenset(guards).union(*(term.needs for term in parts)))
+    states = frozenset[str]().union(*(term.states for term in terms))
+    return Term(expr, states, frozenset(guards).union(*(term.needs for term in terms)))
 
 
 def continuous(term: Term) -> Term:
@@ -158,7 +157,7 @@ class Meaning:
             case "neuron":  # No expression says where its kinks are, so 0 stands for their surface.
                 op = network_operator(neuron := cast(Neuron, node.value))
                 expr = apply(op, *(self.without_input(term, node).expr for term in terms))
-                kink = Guard(self._numbers[node], "", "nonzero", ZERO, "kink")
+                kink = Guard(self._numbers[node], ".kinks", "nonzero", ZERO, "kink")
                 return joined(expr, terms, *[kink] * bool(neuron.network.kinks and expr.names))
             case "name":
                 return self._scope[node.text]

@@ -147,8 +147,7 @@ class System:
             return [Factor(names, (size - ONE,), radius=radius)]
         faces = []
         for term, relation in self._links(node) if node.kind == "conjunction" else ():
-            known = term.expr.names <= {*names, *self._meaning.states}
-            linear = known and (term.states or not term.guards)
+            linear = term.expr.names <= {*names, *self.states} and (term.states or not term.guards)
             self.moving_faces += [continuous(term)] if term.states else []
             expect(linear, node, "this is not linear in the inputs of its line")
             faces += [term.expr, -term.expr] if relation == "==" else [term.expr]

@@ -10,8 +10,7 @@ def rest_input(rates: list[Expr], inputs: list[str]) -> dict[str, Expr]:
     # In solve(M, u - g), the innermost sums give the one solution in a form that is easy to test.
     nodes = subterms(rates)
     sums = [s for s in nodes if s.op == "sum" and all(t.op == "var" or not t.names for t in s.args)]
-    plain = [_least_norm(sums, inputs)[0]] if rank == len(inputs) else []
-    guesses = (dict.fromkeys(inputs, ZERO), *plain, u)
+    guesses = (dict.fromkeys(u, ZERO), _least_norm(sums, inputs)[0] if rank == len(u) else u, u)
     return next((g for g in guesses if all(sign(r) == 0 for r in substitute(rates, g))), {})
 
 

@@ -34,12 +34,12 @@ from clbf.checker.arithmetic.expr import (
     substitute,
     subterms,
     total,
+    unit,
     variable,
 )
 from clbf.checker.arithmetic.functions import FUNCTIONS
 from clbf.checker.certificate import Counterexample, require
 from clbf.checker.frontend.elaborate_statements import Factor
-from clbf.checker.normal_form import unit
 from clbf.checker.obligations import Atom, Goal
 
 _RULE = "counterexample"

@@ -13,6 +13,7 @@ from clbf.compiler.symbolic.expr import (
     linear_form,
     rebuild,
     topological,
+    unit,
     var,
 )
 from clbf.compiler.symbolic.functions import KINKS, SELECTIONS, Generated
@@ -34,18 +35,26 @@ def selections(*roots: Expr) -> set[tuple[str, Expr]]:
 def on_branch(roots: Sequence[Expr], op: str, surface: Expr, branch: int) -> list[Expr]:
     """The roots on one closed side of a surface. With the pieces go the kinks that they are of.
 
+    A multiple of the surface is the same surface: no state has both x < 0 and -2·x < 0.
+
     The condition of a jump keeps its kinks, since a run along the surface meets the cases of both
     sides. Only one that asks for the piece itself does not, and that is no jump of the dynamics.
     """
+    side = ABOVE if (op, branch) == ("piece", ON) else branch
+    sides = {unit(surface): side, unit(-surface): {BELOW: ABOVE, ON: ON, ABOVE: BELOW}[side]}
+
+    def asks_for_piece(condition: Expr) -> bool:
+        return any(kind == "piece" and unit(c) in sides for kind, c in selections(condition))
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
-        if node.op == op and node.args[0] is surface:
-            return args[branch]
-        if op == "piece" and node.op in KINKS and surface_of(node) is surface:
-            return args[0] if branch != BELOW else args[1] if node.op == "max" else -args[0]
-        if op == "piece" and node.op == "switch" and (op, surface) not in selections(node.args[0]):
+        if op == "piece" and node.op == "switch" and not asks_for_piece(node.args[0]):
             args[0] = node.args[0]
-        return rebuild(node, args)
+        is_kink = op == "piece" and node.op in KINKS
+        if not (is_kink or node.op == op) or (own := sides.get(unit(surface_of(node)))) is None:
+            return rebuild(node, args)
+        if is_kink:
+            return args[0] if own == ABOVE else args[1] if node.op == "max" else -args[0]
+        return args[own]
 
     return fold(roots, rule)
 

@@ -9,7 +9,11 @@ from network_cases import Graph, evaluate, load, one_norm
 from spec_texts import ROOT
 
 import clbf
+from clbf.checker.arithmetic.expr import ZERO
+from clbf.checker.frontend.elaborate_statements import System
+from clbf.checker.obligations import FALSE, Atom, obligations
 from clbf.compiler.symbolic.float_evaluation import Evaluator
+from clbf.grammar.parser import parse
 
 PLANE = "state x, y in [-2, 2]\n"
 
@@ -83,6 +87,16 @@ def test_the_dot_of_a_kink_cannot_be_a_barrier(tmp_path):
     text = PLANE + "x' = y\ny' = -x\nbarrier network(\"n.onnx\", x, y) <= 1 gains [1]"
     with pytest.raises(clbf.SpecError, match="jumps at its kinks"):
         load(tmp_path, text)
+
+
+@pytest.mark.parametrize("outer", ["", "log"])
+def test_the_checker_too_finds_that_the_dot_of_a_kink_jumps(outer, tmp_path):
+    g = Graph()
+    g.save(tmp_path / "n.onnx", g("Add", one_norm(g), 1.0))
+    text = PLANE + f"x' = y\ny' = -x\nbarrier dot({outer}(network(\"n.onnx\", x, y))) <= 1"
+    system = System(parse(text, str(tmp_path / "forged.clbf")), {})
+    goals = obligations(system, ZERO, ZERO)["defined"].goals
+    assert any(goal.premises == [Atom(ZERO, "==")] for goal in goals if goal.rows == [FALSE])
 
 
 @pytest.mark.parametrize(("shift", "verdict"), [(3.0, "verified"), (1.0, "refuted")])
