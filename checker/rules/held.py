@@ -16,18 +16,20 @@ _PICARD_ROUNDS = 10
 
 
 class Held:
-    """The goal's dynamics in its free inputs. In `flow` a disturbance d is called `d earlier`."""
+    """In `flow` a disturbance d is called `d earlier`. A fixed input stays, if it is `rounded`."""
 
-    def __init__(self, goal: Goal) -> None:
+    def __init__(self, goal: Goal, rounded: bool = False) -> None:
         assert goal.hold
         inputs = [replace(f, constraints=(*f.quadric,) or f.constraints) for f in goal.inputs]
         self.hold, self.free = goal.hold, free_inputs(inputs)
         self.disturbances = [d for factor in goal.disturbances for d in factor.names]
         self.unknown = free_inputs(goal.disturbances)
-        dynamics = substitute(self.hold.dynamics, self.free.fixed | self.unknown.fixed)
+        self.inputs = [*self.free.names, *(self.free.fixed if rounded else ())]
+        exact = self.unknown.fixed | ({} if rounded else self.free.fixed)
+        dynamics = substitute(self.hold.dynamics, exact)
         self.field = dict(zip(goal.states, dynamics, strict=True))
         self.flow = [self.renamed(self.wrapped(rate), "earlier") for rate in dynamics]
-        self.names = [*goal.states, *self.free.names, *(f"{d} earlier" for d in self.disturbances)]
+        self.names = [*goal.states, *self.inputs, *(f"{d} earlier" for d in self.disturbances)]
         starts = {f"{x} start": rate for x, rate in zip(goal.states, self.flow, strict=True)}
         self.step = [variable(x) + variable("a time") * rate for x, rate in starts.items()]
         """Where a run is after a time, if `flow` is taken over a tube that holds it until then."""

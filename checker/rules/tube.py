@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from clbf.checker.arithmetic.ball_arithmetic import enclose
-from clbf.checker.arithmetic.expr import Expr, along, variable
+from clbf.checker.arithmetic.expr import Expr, affine_parts, along, variable
 from clbf.checker.arithmetic.intervals import EPS, Interval, above, from_balls, point
 from clbf.checker.arithmetic.piecewise import Atom, as_pieces, cases, selections
 from clbf.checker.arithmetic.tape import Program
@@ -19,12 +19,12 @@ from clbf.checker.rules.held import Held, moved, picard
 from clbf.checker.rules.leaves import Leaves, Verdicts
 
 _LAW_ERROR = 2.0**-44
-"""The input may differ from its law by this share of the sum of the law's terms."""
+"""An input may differ from its law, or its fixed value, by this share of the sum of its terms."""
 
 
 def check(goal: Goal, proof: Tubes) -> Iterator[tree.Task]:
     """The goal holds if this ends, and no task returns a failure."""
-    held, boxes, n = Held(goal), proof.tree, len(goal.domain)
+    held, boxes, n = Held(goal, rounded=True), proof.tree, len(goal.domain)
     moving = any(value.names & {*goal.states} for value in held.free.fixed.values())
     require(not moving, "tube", "an input that is fixed by the state cannot be held")
     given = [p.expr for p in goal.premises]
@@ -54,12 +54,14 @@ class _Tubes(Leaves):
         ends = [f.span for f in goal.disturbances for _ in f.names]
         lo, hi = (from_balls(enclose([pair[side] for pair in ends])) for side in (0, 1))
         self._cuts = np.linspace(lo.lo, hi.hi, 2**proof.halvings + 1).T
+        parts = (affine_parts(value, held.free.names) for value in held.free.fixed.values())
+        self._fixed = [from_balls(enclose([offset, *slopes])) for offset, slopes in parts]
         faces = [face for factor in goal.domain for face in factor.constraints]
         self._outside = Program([*(p.expr for p in goal.premises), *faces], goal.states, over)
         self._flow = Program(held.flow, held.names, over)
         self._step = Program(held.step, held.step_names, over)
         rates = [along(as_pieces(level), held.field) for level in held.levels]
-        self._at_start = Program(rates + given, [*goal.states, *held.free.names, *now], over)
+        self._at_start = Program(rates + given, [*goal.states, *held.inputs, *now], over)
         roots: dict[Expr, int] = {}
 
         def places(*exprs: Expr) -> list[int]:
@@ -94,12 +96,18 @@ class _Tubes(Leaves):
             return {"excluded": gone.any(0)}
         return {"tube": gone.any(0) | self._holds(x, inputs.T, multipliers.T)}
 
-    def _holds(self, x: Floats, laws: Floats, multipliers: Floats) -> Flags:
-        over, count = self._over, x.shape[2]
+    def _computed(self, lo: Floats, hi: Floats, x: Floats) -> Floats:
+        """Models of K·(1, x) as floats give it. The ends of K have the axes term, row and box."""
+        over, count, laws = self._over, x.shape[2], Interval(lo, hi)
         terms = np.concatenate([over.constant(point(np.ones((1, count)))), x], 1)[:, :, None]
-        error = above((np.abs(laws) * span(terms).most).sum(0) * _LAW_ERROR, len(laws))
-        terms = np.broadcast_to(terms, (len(terms), *laws.shape))
-        u = moved(over, over.combine(point(laws), terms), Interval(-error, error))
+        error = above((laws.most * span(terms).most).sum(0) * _LAW_ERROR, len(lo))
+        terms = np.broadcast_to(terms, (len(terms), *lo.shape[:2], count))
+        return moved(over, over.combine(laws, terms), Interval(-error, error))
+
+    def _holds(self, x: Floats, laws: Floats, multipliers: Floats) -> Flags:
+        over, count, u = self._over, x.shape[2], self._computed(laws, laws, x)
+        fixed = (self._computed(k.lo[:, None, None], k.hi[:, None, None], u) for k in self._fixed)
+        u = np.concatenate([u, *fixed], 1)
         cuts = np.repeat(self._cuts[..., None], count, 2)
         anywhere = over.constant(Interval(cuts[:, 0], cuts[:, -1]))
         others = np.concatenate([u, anywhere], 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from clbf.compiler.ir.sets import Ball, InputSet, Interval
-from clbf.compiler.symbolic.calculus import lie_derivative
+from clbf.compiler.symbolic.calculus import affine_parts, lie_derivative
 from clbf.compiler.symbolic.expr import Expr, call, fold, rebuild, substitute, topological, var
 from clbf.compiler.symbolic.functions import SELECTIONS
 from clbf.compiler.symbolic.piecewise import as_pieces
@@ -49,8 +49,9 @@ class BarrierBounds(NamedTuple):
 
 
 class HeldBounds:
-    """The expressions of the rule `tube`, in the states, the free inputs and the disturbances.
+    """The expressions of the rule `tube`, in the states, the inputs and the disturbances.
 
+    A fixed input keeps its name in the dynamics. Deployed code rounds it, so nothing may cancel it.
     A disturbance has two more names. Each stands for a value of its own, since d changes with time.
     """
 
@@ -66,22 +67,26 @@ class HeldBounds:
         self.period, self.domain, self.premises = hold.period, tuple(domain), tuple(premises)
         self.free, self.fixed, self.disturbances = free, dict(fixed), disturbances
         self.states = tuple(interval.name for interval in domain)
-        self._seams = hold.seams
+        self.inputs, self._seams = (*free.names, *fixed), hold.seams
         names = disturbances.names
         self.earlier, self.later = ([f"{d} {when}" for d in names] for when in ("earlier", "later"))
-        self._field = dict(zip(self.states, substitute(hold.dynamics, fixed), strict=True))
+        self._field = dict(zip(self.states, hold.dynamics, strict=True))
         self.flow = self._renamed(list(map(self.wrapped, self._field.values())), self.earlier)
-        starts = [f"{x} start" for x in self.states]
+        self._starts = starts = [f"{x} start" for x in self.states]
         self.step = [var(x) + var("a time") * f for x, f in zip(starts, self.flow, strict=True)]
         """Where a run is after a time, if `flow` is taken over a tube that holds it until then."""
-        self.flow_names = [*self.states, *free.names, *self.earlier]
-        self.step_names = [*self.flow_names, *starts, "a time"]
         self.barriers = [self._barrier(level) for level in premises[: hold.barriers]]
         self.assumptions = list(map(self.wrapped, hold.assumptions))
         self.wraps = [face - (s.hi - s.lo) for s in hold.seams for face in s.constraints]
         """While none is positive, a state is within one turn of its range."""
         self.limits = [*map(self.wrapped, free.constraints), *self.wraps]
         """None may be positive on a tube."""
+
+    def flow_names(self, inputs: Sequence[str]) -> list[str]:
+        return [*self.states, *inputs, *self.earlier]
+
+    def step_names(self, inputs: Sequence[str]) -> list[str]:
+        return [*self.flow_names(inputs), *self._starts, "a time"]
 
     @property
     def ranges(self) -> list[tuple[Expr, Expr]]:
@@ -97,6 +102,12 @@ class HeldBounds:
     def balls(self) -> list[Expr]:
         factors = self.disturbances.factors
         return [f.constraints[0] for f in factors if not isinstance(f, Interval)]
+
+    @property
+    def weights(self) -> list[list[Expr]]:
+        """Each fixed input is its row times (1, the free inputs)."""
+        parts = (affine_parts(value, self.free.names) for value in self.fixed.values())
+        return [[offset, *slopes] for offset, slopes in parts]
 
     def wrapped(self, expr: Expr) -> Expr:
         """A seam is a kink, so either side of it meets each case of a jump that lies on it."""

@@ -56,7 +56,7 @@ IN_C = Dialect(
 
 
 class _Listing:
-    def __init__(self, places: Mapping[str, int], dialect: Dialect) -> None:
+    def __init__(self, places: Mapping[str, int | Expr], dialect: Dialect) -> None:
         self._places, self._dialect, self._size = places, dialect, dialect.size.format
         self._known: dict[Expr, _Ball] = {}
         self.steps: list[str] = []
@@ -87,8 +87,9 @@ class _Listing:
 
     def _operation(self, node: Expr) -> _Ball:
         if node.op == "var":
-            place = 2 * self._places[node.data]
-            return self._ball(f"x[{place}]", f"x[{place + 1}]")
+            if isinstance(place := self._places[node.data], Expr):
+                return self.enclose(place)
+            return self._ball(f"x[{2 * place}]", f"x[{2 * place + 1}]")
         if node.op == "sum":
             return self._sum(node)
         args = list(map(self.enclose, node.args))
@@ -179,9 +180,12 @@ class _Listing:
 
 
 def enclosure_source(
-    name: str, roots: Sequence[Expr], places: Mapping[str, int], dialect: Dialect
+    name: str, roots: Sequence[Expr], places: Mapping[str, int | Expr], dialect: Dialect
 ) -> str:
-    """A function from the midpoint and radius of each place, in turn, to those of each root."""
+    """A function from the midpoint and radius of each place, in turn, to those of each root.
+
+    A variable may have an expression for a place. It then stands for that value, exact or rounded.
+    """
     listing = _Listing(places, dialect)
     results = [text for root in roots for text in listing.enclose(root)]
     lines = listing.steps

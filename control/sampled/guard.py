@@ -14,7 +14,7 @@ from clbf.compiler.ir.query import Variable
 from clbf.compiler.ir.range_analysis import Ranges
 from clbf.compiler.ir.sets import Interval
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
-from clbf.compiler.symbolic.expr import Expr, const, var
+from clbf.compiler.symbolic.expr import ONE, Expr, const, inner, var
 from clbf.compiler.symbolic.float_evaluation import floats
 from clbf.compiler.symbolic.networks.operator import networks_in
 from clbf.control.codegen import PYTHON, C, Language
@@ -36,7 +36,8 @@ class HeldInputGuard:
         places = {name: i for i, name in enumerate((*bounds.states, *free, *disturbances))}
         for others in (bounds.earlier, bounds.later):
             places |= {other: places[d] for d, other in zip(disturbances, others, strict=True)}
-        self._places, self._input_count = places, len(inputs)
+        self._places: dict[str, int | Expr] = {**places, **_fixed_inputs(bounds)}
+        self._input_count, self._argument_count = len(inputs), len({*places.values()})
         intervals = {f.name: f for f in bounds.free.factors if isinstance(f, Interval)}
         # An interval is kept by clipping, which is exact, so that its very ends can pass.
         clipped = {face for interval in intervals.values() for face in interval.constraints}
@@ -84,12 +85,13 @@ class HeldInputGuard:
 
     def c_source(self) -> str:
         data, programs = self._data, self._programs
+        # With the prefix `guard`, the header defines GUARD_STATES and GUARD_INPUTS.
         sizes = {
-            "STATES": len(data["origin"]),
-            "INPUTS": self._input_count,
+            "ORDER": len(data["origin"]),
+            "RETURNED": self._input_count,
             "FREE": len(data["free"]),
             "ROOM": max(len(data["free"]), 1),
-            "ARGUMENTS": len(set(self._places.values())),
+            "ARGUMENTS": self._argument_count,
             "BARRIERS": data["barriers"],
             "LIMITS": data["limits"],
             "LEVELS": len(programs["levels"]),
@@ -124,8 +126,15 @@ def _programs(
         "rates": [barrier.rate for barrier in bounds.barriers],
         "flow": bounds.flow,
         "during": during + [c for barrier in bounds.barriers for c in barrier.surfaces],
-        "inputs": [*(bounds.fixed.get(name, var(name)) for name in inputs), *faces],
+        "inputs": [*map(var, inputs), *faces],
     }
+
+
+def _fixed_inputs(bounds: HeldBounds) -> dict[str, Expr]:
+    """With one rounded weight for each term, which is the error that the proof leaves room for."""
+    terms = [ONE, *map(var, bounds.free.names)]
+    values = (inner(list(map(const, floats(row).tolist())), terms) for row in bounds.weights)
+    return dict(zip(bounds.fixed, values, strict=True))
 
 
 def _relative_levels(bounds: HeldBounds) -> list[Expr]:

@@ -12,12 +12,12 @@ typedef char guard_forbids_single_precision_constants[sizeof(0.1) == sizeof(doub
 static void guard_arguments(const double *x, const double *u, double *box)
 {
     int i;
-    for (i = 0; i < GUARD_STATES + GUARD_FREE; i++) {
-        box[2 * i] = i < GUARD_STATES ? x[i] : u[i - GUARD_STATES];
+    for (i = 0; i < GUARD_ORDER + GUARD_FREE; i++) {
+        box[2 * i] = i < GUARD_ORDER ? x[i] : u[i - GUARD_ORDER];
         box[2 * i + 1] = 0.0;
     }
-    for (i = 2 * (GUARD_STATES + GUARD_FREE); i < 2 * GUARD_ARGUMENTS; i++)
-        box[i] = GUARD_DISTURBANCES[i - 2 * (GUARD_STATES + GUARD_FREE)];
+    for (i = 2 * (GUARD_ORDER + GUARD_FREE); i < 2 * GUARD_ARGUMENTS; i++)
+        box[i] = GUARD_DISTURBANCES[i - 2 * (GUARD_ORDER + GUARD_FREE)];
 }
 
 /* NaN becomes the lower end. */
@@ -30,18 +30,18 @@ static double guard_clipped(int i, double value)
 /* The input that the proof gives for the box of x. */
 static void guard_fallback(const double *x, double *u)
 {
-    double z[GUARD_STATES];
+    double z[GUARD_ORDER];
     long link = GUARD_ROOT;
     int i, j;
-    for (i = 0; i < GUARD_STATES; i++)
-        for (z[i] = 0.0, j = 0; j < GUARD_STATES; j++)
-            z[i] += GUARD_INVERSE[i * GUARD_STATES + j] * (x[j] - GUARD_ORIGIN[j]);
+    for (i = 0; i < GUARD_ORDER; i++)
+        for (z[i] = 0.0, j = 0; j < GUARD_ORDER; j++)
+            z[i] += GUARD_INVERSE[i * GUARD_ORDER + j] * (x[j] - GUARD_ORIGIN[j]);
     while (link >= 0)
         link = GUARD_LINKS[2 * link + (z[GUARD_AXES[link]] > GUARD_CUTS[link])];
     for (i = 0; i < GUARD_FREE; i++) {
-        const double *law = GUARD_LAWS + ((-1 - link) * GUARD_FREE + i) * (GUARD_STATES + 1);
+        const double *law = GUARD_LAWS + ((-1 - link) * GUARD_FREE + i) * (GUARD_ORDER + 1);
         double sum = 0.0;
-        for (j = 0; j < GUARD_STATES; j++)
+        for (j = 0; j < GUARD_ORDER; j++)
             sum += law[1 + j] * x[j];
         u[i] = guard_clipped(i, law[0] + sum);
     }
@@ -50,20 +50,20 @@ static void guard_fallback(const double *x, double *u)
 /* Widens the states of the box to hold every run of a period, by Picard's argument. */
 static int guard_tube(const double *x, double *box)
 {
-    double below[GUARD_STATES] = {0.0}, above[GUARD_STATES] = {0.0};
-    double flow[2 * GUARD_STATES], lo[GUARD_STATES], hi[GUARD_STATES];
+    double below[GUARD_ORDER] = {0.0}, above[GUARD_ORDER] = {0.0};
+    double flow[2 * GUARD_ORDER], lo[GUARD_ORDER], hi[GUARD_ORDER];
     int round, i;
     for (round = 0; round < 10; round++) {
         int inside = 1;
         guard_flow(box, flow);
-        for (i = 0; i < GUARD_STATES; i++) {
+        for (i = 0; i < GUARD_ORDER; i++) {
             lo[i] = GUARD_PERIOD * (flow[2 * i] - flow[2 * i + 1]);
             hi[i] = GUARD_PERIOD * (flow[2 * i] + flow[2 * i + 1]);
             inside = inside && lo[i] > below[i] && hi[i] < above[i];
             lo[i] = lo[i] > 0.0 ? 0.0 : lo[i];
             hi[i] = hi[i] < 0.0 ? 0.0 : hi[i];
         }
-        for (i = 0; i < GUARD_STATES; i++) {
+        for (i = 0; i < GUARD_ORDER; i++) {
             const double spare = inside ? 0.0 : (hi[i] - lo[i]) / 4.0 + 1e-140;
             below[i] = lo[i] - spare;
             above[i] = hi[i] + spare;
@@ -189,7 +189,7 @@ static int guard(const double *x, const double *wanted, double *u)
     for (i = 0; i < GUARD_LEVELS; i++)
         if (levels[2 * i] - levels[2 * i + 1] > 1e-6)
             return 0;
-    for (i = 0; i < GUARD_STATES; i++)
+    for (i = 0; i < GUARD_ORDER; i++)
         if (!isfinite(x[i]))
             return 0;
     for (i = 0; i < GUARD_FREE; i++)
@@ -200,10 +200,10 @@ static int guard(const double *x, const double *wanted, double *u)
     guard_arguments(x, safe, box);
     guard_inputs(box, whole);
     /* On C the proof's law is admissible. So if it is not, the state is outside. */
-    for (i = GUARD_INPUTS; i < GUARD_WHOLE; i++)
+    for (i = GUARD_RETURNED; i < GUARD_WHOLE; i++)
         if (whole[2 * i] > whole[2 * i + 1])
             return 0;
-    for (i = 0; i < GUARD_INPUTS; i++)
+    for (i = 0; i < GUARD_RETURNED; i++)
         u[i] = whole[2 * i];
     for (i = 0; i < GUARD_FREE; i++)
         u[GUARD_PLACES[i]] = safe[i];

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from certificate_cases import certified, checked, transplanted, with_goal
 from held_cases import (
+    BALANCE,
     PROVABLE,
     drift,
     jump,
@@ -87,6 +88,15 @@ def test_an_input_that_the_state_fixes_is_not_held():
     assert not transplanted(alone(text), text).rule
     check = transplanted(alone(text), tied(0))
     assert check.reason == "an input that is fixed by the state cannot be held"
+
+
+def test_a_fixed_input_may_be_rounded():
+    proof = alone(BALANCE).goals["sampled"]
+    for size, rule in (1e3, ""), (1e20, "tube"):
+        tree = replace(proof.tree, inputs=proof.tree.inputs + [[size, 0], [0, 0]])
+        assert (
+            checked(BALANCE, with_goal(alone(BALANCE), "sampled", tree=tree)).rule or ""
+        ) == rule
 
 
 def test_a_law_that_overshoots_fails():

@@ -92,6 +92,20 @@ period 0.05
 """
 
 
+def bias(gain):
+    """The double next to 0.1 is off by 6e-18, and the plant multiplies that by the gain."""
+    return drift(0.1).replace("x' = u + d", f"input w in [0.1, 0.1]\nx' = u + d + {gain}*(w - 0.1)")
+
+
+BALANCE = """
+state x in [-2, 2]
+input u, v, w where u + v + w == 3
+x' = x - u - v
+barrier x^2 <= 1
+period 0.1
+"""
+"""With u put in, v has no effect."""
+
 PROVABLE = {
     "drift": drift(0.2),
     "jump": jump(0.02),

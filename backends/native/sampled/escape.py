@@ -40,7 +40,7 @@ class Escapes:
         self._period = float_bounds(bounds.period)[0]
         states, inputs = bounds.states, bounds.free.names
         self._levels = [barrier.level for barrier in bounds.barriers]
-        self._flow = Evaluator(bounds.flow, bounds.flow_names)
+        self._flow = Evaluator(substitute(bounds.flow, bounds.fixed), bounds.flow_names(inputs))
         self._watch = Evaluator([*self._levels, *bounds.assumptions], states)
         self._limits = Evaluator(bounds.free.constraints, [*states, *inputs])
 
@@ -190,9 +190,10 @@ class _Integrator:
     def __init__(self, bounds: HeldBounds, state: list[Fraction]) -> None:
         self._over = over = taylor.basis(max(len(bounds.free.names), 1))
         self._start = np.array([float_bounds(const(x)) for x in state]).T[:, :, None]
-        self._flow = Program(bounds.flow, bounds.flow_names, over)
-        kept = [*bounds.assumptions, *bounds.wraps]
-        self._step = Program([*bounds.step, *kept], bounds.step_names, over)
+        inputs, fixed = bounds.free.names, bounds.fixed
+        self._flow = Program(substitute(bounds.flow, fixed), bounds.flow_names(inputs), over)
+        roots = [*substitute(bounds.step, fixed), *bounds.assumptions, *bounds.wraps]
+        self._step = Program(roots, bounds.step_names(inputs), over)
         self._levels = Program([b.level for b in bounds.barriers], bounds.states, over)
         self._limits = Program(bounds.free.constraints, [*bounds.states, *bounds.free.names], over)
 

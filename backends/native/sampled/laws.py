@@ -67,6 +67,7 @@ class Laws:
                     self._owners += [(i, j, False)] * 3
         limits = bounds.free.constraints
         rows += dict.fromkeys([*limits, *substitute(limits, ahead)])
+        rows = substitute(rows, bounds.fixed)
         self._evaluate = Evaluator(rows, [*bounds.states, *bounds.free.names, *names])
 
     def choose(
@@ -141,6 +142,15 @@ class Laws:
         tilted = [(c, slopes * inputs.room(c, 0 * c, slopes)[:, None] * 0.999) for c in centres]
         return [(centres[0], flat), *tilted]
 
+    def _needed(self, rows: Quadratics) -> Floats:
+        """How much of each input outweighs the drift; or the limits, if it acts on no dot(h)."""
+        own = len(self._owners)
+        sizes, effects = (np.nan_to_num(np.abs(a)).max((-3, -2)) for a in (rows.c, rows.b))
+        drift, direct = sizes[:own].max(0) + 0.01 / self._period, effects[:own:3].max(0)
+        distances = np.where(effects[own:] > 0, sizes[own:, None] / (effects[own:] + TINY), 0)
+        needed = np.where(direct > 0, drift / (direct + TINY), distances.max(0, initial=0.5))
+        return np.asarray(np.minimum(2 * needed, 1e100))
+
     def _model(self, x: Floats, room: Floats, regime: list[Flags]) -> tuple[Quadratics, Floats]:
         """The rows in v, where u = rest + scale·v, for each disturbance and state."""
         inputs, own = self._inputs, len(self._owners)
@@ -158,10 +168,8 @@ class Laws:
 
         scale = np.where(np.isfinite(inputs.scale), inputs.scale, 1) + 0 * x[0, :1]
         rows = fit(scale)
-        drift = np.nan_to_num(np.abs(rows.c[:own])).max((0, 1, 2)) + 0.01 / self._period
         if not inputs.bounded:
-            needed = 2 * drift / (np.nan_to_num(np.abs(rows.b[0])).max((1, 2)) + TINY)
-            scale = np.where(np.isfinite(inputs.scale), scale, np.minimum(needed, 1e100))
+            scale = np.where(np.isfinite(inputs.scale), scale, self._needed(rows))
             rows = fit(scale)
         c, b, q = rows.c, rows.b, rows.q
         c[own:] += np.abs(c[own:]) * _SLACK

@@ -203,7 +203,7 @@ def _frame(goal: Goal, bounds: HeldBounds, inputs: InputSet, rest: dict[str, Any
     """That of `cbf`, for the disturbances' centre."""
     names = bounds.disturbances.names
     centre = {d: (lo + hi) / 2 for d, (lo, hi) in zip(names, bounds.ranges, strict=True)}
-    rows = (Atom(substitute([bounds.barriers[0].rate], centre)[0], "<"),)
+    rows = (Atom(substitute([bounds.barriers[0].rate], centre | bounds.fixed)[0], "<"),)
     equilibrium = replace(goal.equilibrium, input=tuple(rest[name] for name in inputs.names))
     plain = Goal(goal.name, goal.domain, goal.premises, inputs, rows, equilibrium)
     frame = choose_frame(normalize(plain))

@@ -1,6 +1,7 @@
 """The rule `tube` in rigorous arithmetic: where runs can go, and how far a barrier can rise."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple, TypeAlias
 
@@ -14,7 +15,7 @@ from clbf.backends.native.arithmetic.taylor import CENTRE, HI, LO, REMAINDER, Ta
 from clbf.compiler.ir.hold import HeldBounds
 from clbf.compiler.symbolic.ball_arithmetic import float_bounds
 from clbf.compiler.symbolic.expr import Expr, var
-from clbf.compiler.symbolic.float_evaluation import Floats
+from clbf.compiler.symbolic.float_evaluation import Floats, floats
 
 Flags: TypeAlias = NDArray[np.bool_]
 _PICARD_ROUNDS = 8
@@ -84,12 +85,12 @@ class Tubes:
         self._domain = outer([(i.lo, i.hi) for i in bounds.domain])[:, :, None]
         self._ranges = outer(bounds.ranges)
         self.period = float_bounds(bounds.period)[1]
-        states, inputs, disturbances = bounds.states, bounds.free.names, bounds.disturbances.names
+        states, inputs, disturbances = bounds.states, bounds.inputs, bounds.disturbances.names
         self.over = over = taylor.basis(len(states) + len(disturbances) + 1)
         """The variables are the states, the disturbances and the time."""
         self._premises = Program([*bounds.premises, *map(var, states)], states, over)
-        self._flow = Program(bounds.flow, bounds.flow_names, over)
-        self._step = Program(bounds.step, bounds.step_names, over)
+        self._flow = Program(bounds.flow, bounds.flow_names(inputs), over)
+        self._step = Program(bounds.step, bounds.step_names(inputs), over)
         names = [*states, *inputs, *disturbances]
         self._start = Program([*(b.rate for b in bounds.barriers), *bounds.balls], names, over)
         roots = [*bounds.limits]
@@ -99,6 +100,11 @@ class Tubes:
         self._place = {root: i for i, root in enumerate(dict.fromkeys(roots))}
         self._on_tube = Program(list(self._place), [*names, *bounds.earlier, *bounds.later], over)
         self.floats_per_box = self._on_tube.floats_per_box
+
+    @cached_property
+    def _fixed(self) -> list[Floats]:
+        """For each fixed input, a law in the free ones."""
+        return [floats(row)[None, :, None] for row in self.bounds.weights]
 
     def states(self, lo: Floats, hi: Floats) -> Affine:
         least, most = self._origin
@@ -119,7 +125,9 @@ class Tubes:
     def enclose(self, x: Affine, premises: Floats, laws: Floats, halvings: int) -> Enclosure:
         """For u = laws·(1, x), with laws of the shape (inputs, 1 + states, boxes)."""
         over, count = self.over, laws.shape[2]
-        u = _inputs(laws, x).models(over)
+        free = _inputs(laws, x)
+        fixed = (_inputs(weights, free) for weights in self._fixed)
+        u = np.concatenate([part.models(over) for part in (free, *fixed)])
         anywhere = self._between(self._ranges, count, None)
         start, starts, tubes = x.models(over), [], []
         others, periods = np.concatenate([u, anywhere]), np.full(count, self.period)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from certificate_cases import proved
 from compiled_c import Compiled, needs_compiler, needs_gcc
-from held_cases import PROVABLE, drift, jump
+from held_cases import BALANCE, PROVABLE, drift, jump
 
 from clbf.compiler.symbolic.float_evaluation import Evaluator, floats
 from clbf.control.sampled.fallback_table import ProvedLaws, fallback_table
@@ -182,6 +182,24 @@ def test_a_wish_next_to_the_fallback_gives_the_fallback():
 def test_a_fixed_input_is_the_nearest_double():
     text = PROVABLE["free and fixed"].replace("0.5, 0.5", "0.1, 0.1")
     assert guard_of(text)([0.0, 0.0], [0.0, 0.0]) == [0.0, 0.1]
+
+
+@needs_compiler
+def test_the_rounding_of_a_fixed_input_is_heeded(tmp_path):
+    # Exactly, u + v = 3 - w. In doubles u = 3 - v - w is -v for a large v, and then x' = x.
+    law = proved(BALANCE).controller()
+    x, wanted = np.ones((3, 1)), np.array([[size, -size, 1] for size in (1, 1e17, 1e40)])
+    for u in law.filter(x, wanted), Compiled(law, tmp_path).filter(x, wanted):
+        assert u[0] == pytest.approx([5 / 3, -1 / 3, 5 / 3])
+        assert all(1 <= math.fsum(row[:2]) <= 20 for row in u)
+
+
+@needs_compiler
+def test_the_prefix_guard_clashes_with_no_name_of_the_guard():
+    source = proved(drift(0.2)).controller().export("c", prefix="guard")
+    command = ["cc", "-fsyntax-only", "-x", "c", "-"]
+    done = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 @needs_compiler

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from certificate_cases import assert_replays, proved
-from held_cases import PROVABLE, drift, jump, kick, rotation, tied, valley, valley_on_the_seam
+from held_cases import PROVABLE, bias, drift, jump, kick, rotation, tied, valley, valley_on_the_seam
 
 import clbf
 from clbf.backends.native.prover import Native
@@ -40,14 +40,30 @@ def test_a_refutation_replays_with_a_disturbance_of_one_value():
         (valley_on_the_seam(-3), valley_on_the_seam(0.1)),
         (kick(1), kick(10)),
         (tied(0.5), tied(0)),
+        (bias(1), bias(1e20)),
     ],
-    ids=["kink by if", "kink by sign", "seam", "jump in a disturbance", "tied input"],
+    ids=["kink by if", "kink by sign", "seam", "jump in a disturbance", "tied input", "rounding"],
 )
 def test_what_fails_on_a_thin_set_is_not_verified(true, false):
     (goal,) = obligation(clbf.loads(false)._model, "sampled").goals
     assert Native(max_boxes=500).decide(goal, Request()).verdict != "verified"
     assert proved(true)["sampled"].verdict == "verified"
     assert_replays(true)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "input u\ninput v where v >= 10 + x\nbarrier x^2 <= 1",
+        "input u, v\nbarrier x^2 <= 1\nbarrier y^2 <= 1",
+    ],
+    ids=["limited", "for another barrier"],
+)
+def test_an_unbounded_input_that_the_first_barrier_does_not_need_stays_small(lines):
+    text = f"state x, y in [-2, 2] assumed\n{lines}\nx' = x + u\ny' = y + v\nperiod 0.05"
+    sampled = proved(text)["sampled"]
+    assert sampled.verdict == "verified"
+    assert np.abs(sampled._parts[0].outcome.evidence.tree.inputs).max() < 100
 
 
 def test_an_input_that_must_follow_the_state_is_named():
