@@ -141,7 +141,7 @@ class BranchAndBound:
                     found = self._hunt(points, failed, _ROUNDS)
                     return Subtree(forest, stack, tried, found, self.state(points[:, -1:])[:, 0])
                 stack += halves
-                if last or violation > suspicion or (self._bare and sweep % 2):
+                if last or violation > suspicion or (first and self._bare and sweep % 2):
                     suspicion *= 4
                     if found := self._hunt(points, failed, _ROUNDS * last):
                         return Subtree(forest, stack, tried, found)

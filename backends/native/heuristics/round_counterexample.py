@@ -38,6 +38,8 @@ class Rounding:
         if not all(isinstance(factor, Polyhedron) for factor in goal.input_set.factors):
             self._rules.append(FarkasCondition(goal, unbounded=True))
         self._both = _coefficients(goal), _coefficients(clear_softmax(goal))
+        self._failed: set[tuple[Coordinate, ...]] = set()
+        """Where the margin is zero, a search comes back to the same short numbers."""
 
     @cached_property
     def _typical(self) -> Floats:
@@ -58,6 +60,9 @@ class Rounding:
         moved = self._landscape.project(x[:, None], steps=20)[0][:, 0]
         own = tuple(Fraction(value) for value in state)
         candidates = list(dict.fromkeys([*self._roundings(x), own, *self._roundings(moved)]))
+        candidates = [c for c in candidates if c not in self._failed]
+        if not candidates:
+            return None
         points = np.array([floats(Counterexample(c, ()).point(self._goal)) for c in candidates]).T
         plausible = [i for i, point in enumerate(points.T) if self._is_plausible(point[:, None])]
         for rule, i in product(self._rules, plausible):
@@ -65,6 +70,7 @@ class Rounding:
                 with suppress(OverflowError):
                     if rule.holds(witness):
                         return witness
+        self._failed.update(candidates)
         return None
 
     def _roundings(self, x: Floats) -> Iterator[tuple[Coordinate, ...]]:
