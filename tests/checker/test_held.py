@@ -93,7 +93,7 @@ def test_an_input_that_the_state_fixes_is_not_held():
 def test_a_fixed_input_may_be_rounded():
     proof = alone(BALANCE).goals["sampled"]
     for size, rule in (1e3, ""), (1e20, "tube"):
-        tree = replace(proof.tree, inputs=proof.tree.inputs + [[size, 0], [0, 0]])
+        tree = replace(proof.tree, inputs=proof.tree.inputs + np.diag([size, 0]))
         assert (
             checked(BALANCE, with_goal(alone(BALANCE), "sampled", tree=tree)).rule or ""
         ) == rule
