@@ -116,6 +116,8 @@ class Layout:
         if self.shape.level and len(factors) <= _FACTORS:
             pairs = ((a, b) for a, b in combinations(factors, 2) if not a.about & b.about)
             facts += [_product(*pair) for pair in pairs]
+            # Unlike its multiples by squares, the square of a strict fact is known to be positive.
+            facts += [_product(fact, fact) for fact in plain if fact.relation == ">"]
         return [fact for fact in facts if fact.polynomial or fact.relation == ">"]
 
     def _witness_degrees(self) -> list[int]:

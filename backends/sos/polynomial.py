@@ -97,6 +97,10 @@ class Polynomial:
         """That of the largest coefficient."""
         return float(max(map(abs, self.terms.values()), default=0))
 
+    def derivative(self, variable: int) -> "Polynomial":
+        lowered = ((over(m, (variable,)), m.count(variable) * w) for m, w in self.terms.items())
+        return Polynomial((m, w) for m, w in lowered if m is not None)
+
     def within(self, variables: Collection[int]) -> "Polynomial":
         """With the other variables set to 0."""
         return Polynomial((m, w) for m, w in self.terms.items() if all(i in variables for i in m))

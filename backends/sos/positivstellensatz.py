@@ -191,7 +191,8 @@ def _reduced(problem: Problem) -> Problem:
     """Uses the equations of the lifts where that simplifies, as in sqrt(x)·(1/sqrt(x))."""
 
     def equations(facts: Iterable[Fact]) -> list[Fact]:
-        return [fact for fact in facts if fact.about and fact.relation == "=="][::-1]
+        """Not that of the Farkas multipliers: a reduced fact is left out of the products."""
+        return [fact for fact in facts if fact.names[0].startswith("equation")][::-1]
 
     def fact(given: Fact, usable: list[Fact]) -> Fact:
         rest, quotients = _remainder(given.polynomial, [] if given.about else usable)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from flint import fmpq
 
@@ -16,6 +17,7 @@ from clbf.backends.sos.program import Program
 from clbf.backends.sos.rounding import Gram, Rounding, is_positive_definite
 from clbf.backends.sos.solvers import float_matrix, solutions
 from clbf.backends.sos.sparsity import Sparsity
+from clbf.backends.sos.zeros import through_zeros
 
 _SOLVES = 10
 """For one program, with all the faces that are tried."""
@@ -47,7 +49,8 @@ def find_identities(layout: Layout, deadline: float) -> Identities | None:
             if solution.margin > solution.accuracy / 1000 and (exact := rounding(solution)):
                 return _identities(problem, face, *exact)
         if abs(solution.margin) < 100 * max(solution.accuracy, 1e-9) < _ROUGH:
-            waiting.append(faces(face, solution))
+            known = through_zeros(problem, face) if solves == 1 else ()
+            waiting.append(chain(known, faces(face, solution)))
     return None
 
 

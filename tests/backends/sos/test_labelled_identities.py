@@ -9,7 +9,7 @@ import clbf
 from clbf.checker.certificate import Identities, Tree
 
 HARD = ["degenerate", "degenerate_three", "tangent", "tangent_leak", "oscillator_ring"]
-HARD += ["planar_quadrotor_sos", "quadrotor_sos"]
+"""The quadrotors take too long for a test. `benchmarks/identities.py` runs them."""
 CASES = sorted(ROOT.glob("tests/cases/squares/*.clbf"))
 CASES += [ROOT / f"tests/cases/hard/{name}.clbf" for name in HARD]
 

@@ -26,7 +26,7 @@ def bases(polynomial):
 
 
 def test_no_monomial_lies_outside_half_the_newton_polytope():
-    assert bases("x^4*y^2 + x^2*y^4 + 1 + x*y^2 + x^2*y") == [["", "xxy", "xy", "xyy"]]
+    assert bases("x^4*y^2 + x^2*y^4 + 1 + x*y^2 + x^2*y + x^2*y^2") == [["", "xxy", "xy", "xyy"]]
 
 
 def test_a_change_of_sign_splits_the_gram_matrix():

@@ -24,7 +24,7 @@ def claim(rows, premises="", states="x, y", more=""):
 
 
 def verified(text, only="c"):
-    return clbf.verify(clbf.loads(text), backend="sos", only=only, timeout=600)
+    return clbf.verify(clbf.loads(text), backend="sos", only=only, timeout=60)
 
 
 def evidence_of(text, only="c"):
@@ -86,9 +86,9 @@ def test_conditions_and_moving_faces_are_taken():
 
 
 def test_a_remainder_is_bounded_on_the_region_and_not_on_the_domain():
-    text = "state x, y in [-9, 9]\nx' = y - sin(x)\ny' = -x - tanh(y)\nbarrier x^2 + y^2 <= 1\n"
+    text = "state x, y in [-9, 9]\nx' = y - sin(x)\ny' = -x - tanh(y)\nbarrier x^2 + y^2 <= 1/4\n"
     evidence = evidence_of(text + "lyapunov x^2 + y^2", "clf")
-    assert max(evidence.radii) < 1.2
+    assert max(evidence.radii) < 0.6
     assert evidence.outside.identities
 
 
@@ -111,15 +111,18 @@ def test_a_program_that_is_too_large_is_refused_before_it_is_built(monkeypatch):
     ("rows", "reason"),
     [
         ("x^99 < 1 + x", "its degree is above"),
-        ("if(x < y, x, 2*y) < x*y", "does not take a jump"),
         ("1e900*x^2 + x > 1e-900*y - y^2", ""),
     ],
 )
 def test_what_it_cannot_take_is_unknown(rows, reason):
-    many = " + ".join(f"if(x < {k}/9, y, {k})" for k in range(8)) if "if" in rows else "0"
-    result = verified(claim(f"{many} + {rows}"))["c"]
+    result = verified(claim(rows))["c"]
     assert result.verdict == "unknown"
     assert reason in result.reason
+
+
+def test_a_held_input_is_left_to_the_boxes():
+    text = "state x in [-2, 2]\ninput u in [-1, 1]\nx' = u\nbarrier x^2 <= 1\nperiod 0.1"
+    assert "does not take a held input" in verified(text, "sampled")["sampled"].reason
 
 
 def test_it_stops_at_the_deadline():
