@@ -3,6 +3,7 @@
 Every rewriting here keeps the value wherever the expression as written is defined.
 """
 
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -73,6 +74,7 @@ class Expr:
 Below = Callable[[Expr], Sequence[Expr]]
 ARGS: Below = attrgetter("args")
 _known: WeakValueDictionary[Any, Expr] = WeakValueDictionary()
+_interning = threading.Lock()
 
 
 def interned(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
@@ -80,7 +82,8 @@ def interned(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
     key = (op, frozenset(data.items())) if op == "sum" else (op, operands, data)
     if (node := _known.get(key)) is None:
         names = frozenset([data] if op == "var" else ()).union(*(arg.names for arg in args))
-        node = _known[key] = Expr(op, args, data, names)
+        with _interning:  # Another thread may have made it since.
+            node = _known.setdefault(key, Expr(op, args, data, names))
     return node
 
 

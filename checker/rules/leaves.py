@@ -63,9 +63,8 @@ class Leaves:
             self._program = Program(roots, [*z, *cell, *inputs], self._models, True, zero)
         self.batch = min(max(_WORKING_FLOATS // self._program.floats_per_box, 8), 2048)
 
-    def _judge(
-        self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
-    ) -> Verdicts:
+    def _judge(self, models: Floats, inputs: Floats, multipliers: Floats) -> Verdicts:
+        """The models are those of the premises, and then of the roots."""
         raise NotImplementedError
 
     def first_failure(
@@ -88,8 +87,7 @@ class Leaves:
         while stack:
             depth, leaf, middle, radius = stack.pop()
             models = self._program(self._on_pieces(forms[leaf], middle, radius))
-            premises, others = np.split(models, [len(self.equalities)], 1)
-            verdicts = self._judge(premises, others, inputs[leaf], multipliers[leaf])
+            verdicts = self._judge(models, inputs[leaf], multipliers[leaf])
             failed = np.flatnonzero(~np.all(list(verdicts.values()), 0))
             spare -= 2 * len(failed)
             if len(failed) and (depth == _MAX_HALVINGS or spare < 0):
@@ -124,11 +122,9 @@ class Excluded(Leaves):
     def __init__(self, goal: Goal, frame: Floats) -> None:
         super().__init__(goal, frame, [c for f in goal.domain for c in f.constraints])
 
-    def _judge(
-        self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
-    ) -> Verdicts:
-        gone = self._rules_out(premises, self.equalities).any(0)
-        return {"excluded": gone | (others[LO] > 0).any(0)}
+    def _judge(self, models: Floats, inputs: Floats, multipliers: Floats) -> Verdicts:
+        gone = self._rules_out(models[:, : len(self.equalities)], self.equalities)
+        return {"excluded": gone.any(0) | (models[LO] > 0).any(0)}
 
 
 class Witnessed(Leaves):
@@ -167,11 +163,9 @@ class Witnessed(Leaves):
         names = [*free.names, *(f"multiplier {i} {j}" for i, j in self._put_in)]
         super().__init__(goal, frame, roots, names, cell)
 
-    def _judge(
-        self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
-    ) -> Verdicts:
-        ends = np.cumsum([len(self._tests), len(self._surfaces)])
-        rows, conditions, faces = np.split(others, ends, 1)
+    def _judge(self, models: Floats, inputs: Floats, multipliers: Floats) -> Verdicts:
+        ends = np.cumsum([len(self.equalities), len(self._tests), len(self._surfaces)])
+        premises, rows, conditions, faces = np.split(models, ends, 1)
         exact = self._exact[0] | (self._exact[1] & ~inputs.any((1, 2)))
         met, inside = np.split(exact, [len(self._when)])
         gone = self._rules_out(conditions, self._surfaces)

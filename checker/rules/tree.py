@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from clbf.checker.arithmetic.ball_arithmetic import enclose
 from clbf.checker.certificate import EQUILIBRIUM, EXCLUDED, WITNESSED, Floats, Invalid, Tree
 from clbf.checker.normal_form import demands, free_inputs
-from clbf.checker.obligations import Atom, Goal
+from clbf.checker.obligations import Goal
 from clbf.checker.rules import cover, equilibrium
 from clbf.checker.rules.leaves import Excluded, Leaves, Witnessed
 
@@ -33,7 +33,10 @@ def check(goal: Goal, tree: Tree) -> Iterator[Task]:
     if EXCLUDED in nodes:
         judges[EXCLUDED] = Excluded(goal, tree.frame)
     if WITNESSED in nodes:
-        _check_signs(goal, rows, tree)
+        least = np.full((len(rows), width), -np.inf)
+        for i, row in enumerate(rows):
+            least[i, np.flatnonzero([p.relation != "==" for p in (*goal.premises, *row.when)])] = 0
+        check_multipliers(goal, tree, least, "witness")
         judges[WITNESSED] = Witnessed(goal, tree.frame, free, rows, cell)
     radii = yield from judge_leaves(goal, tree, judges)
     if EQUILIBRIUM in nodes:
@@ -60,13 +63,10 @@ def judge_leaves(
     return radii
 
 
-def _check_signs(goal: Goal, rows: list[Atom], tree: Tree) -> None:
-    cause = "an inequality has a negative multiplier"
-    for i, row in enumerate(rows):
-        signed = [j for j, p in enumerate((*goal.premises, *row.when)) if p.relation != "=="]
-        for rank in np.flatnonzero((tree.multipliers[:, i, signed] < 0).any(1)):
-            leaf = np.flatnonzero(tree.nodes == WITNESSED)[rank]
-            raise Invalid("witness", cause, f"{goal.name}, node {leaf}")
+def check_multipliers(goal: Goal, tree: Tree, least: Floats, rule: str) -> None:
+    witnessed = np.flatnonzero(tree.nodes == WITNESSED)
+    for node in witnessed[(tree.multipliers < least).any((1, 2))] if len(witnessed) else ():
+        raise Invalid(rule, "a multiplier is too far below 0", f"{goal.name}, node {node}")
 
 
 @np.errstate(all="ignore")

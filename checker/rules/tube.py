@@ -38,8 +38,7 @@ def check(goal: Goal, proof: Tubes) -> Iterator[tree.Task]:
     require(few, "tree", "the disturbances are cut too often")
     judge = _Tubes(goal, held, proof, given)
     own = np.array(owners)[:, None] == np.arange(len(given))
-    signed = np.where(own, boxes.multipliers * judge.period > 4 * EPS - 1, boxes.multipliers >= 0)
-    require(signed.all(), "tube", "a multiplier is too far below 0")
+    tree.check_multipliers(goal, boxes, np.where(own, (4 * EPS - 1) / judge.period, 0), "tube")
     yield from tree.judge_leaves(goal, boxes, {EXCLUDED: judge, WITNESSED: judge})
 
 
@@ -86,11 +85,10 @@ class _Tubes(Leaves):
         """Only z is read in ξ. The laws are in x."""
         return super()._on_pieces(forms[:, : self._models.n], middle, radius)
 
-    def _judge(
-        self, premises: Floats, others: Floats, inputs: Floats, multipliers: Floats
-    ) -> Verdicts:
-        over, error = self._over, above(others[ERROR] + self._tolerance, 1)
-        outside = self._outside(x := over.affine(others[CENTRE : LINEAR + len(error)], error))
+    def _judge(self, models: Floats, inputs: Floats, multipliers: Floats) -> Verdicts:
+        states = models[:, len(self.equalities) :]
+        over, error = self._over, above(states[ERROR] + self._tolerance, 1)
+        outside = self._outside(x := over.affine(states[CENTRE : LINEAR + len(error)], error))
         gone = (outside[LO] > 0) | (over.highest(np.full((1, 1, 1), -1.0), outside[:, None]) < 0)
         if not multipliers.size:
             return {"excluded": gone.any(0)}

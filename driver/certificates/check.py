@@ -62,7 +62,7 @@ class Check:
         verdicts = {obligation.verdict for obligation in self.obligations}
         if self.rule:
             return "invalid"
-        if verdicts & {"unknown", "skipped"}:
+        if verdicts - {"verified", "refuted"}:
             return "partial"
         if any(obligation.rests_on for obligation in self.obligations):
             return "conditional"

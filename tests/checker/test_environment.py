@@ -9,6 +9,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from weakref import WeakValueDictionary
 
 import pytest
 from certificate_cases import certified, transplanted
@@ -19,6 +20,7 @@ import clbf
 from clbf.backends.executors import Processes
 from clbf.checker import replay
 from clbf.checker.arithmetic import environment as checker_environment
+from clbf.checker.arithmetic import expr
 from clbf.compiler.symbolic import environment
 from clbf.grammar.parser import parse
 from clbf.hints import float_modes
@@ -125,6 +127,22 @@ def test_a_thread_keeps_its_precision_while_another_wants_its_own(side):
         assert (seen, ctx.prec) == ([], 900)
     thread.join()
     assert (seen, ctx.prec) == ([20], before)
+
+
+def test_two_threads_that_make_one_expression_get_one_object(monkeypatch):
+    """Or else a wall would differ from its own range, and its goals would not be owed."""
+    both_missed = threading.Barrier(2, timeout=60)
+
+    class Slow(WeakValueDictionary):
+        def get(self, key):
+            found = super().get(key)
+            both_missed.wait()
+            return found
+
+    monkeypatch.setattr(expr, "_known", Slow())
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(expr.variable, "xx")
+    assert first is second
 
 
 def test_nothing_sets_the_precision_without_taking_its_turn():

@@ -11,6 +11,8 @@ from random_specs import INPUT_SETS, expression
 from spec_texts import PLANT
 
 import clbf
+from clbf.backends.executors import InProcess
+from clbf.certificates.check import check_spec
 from clbf.checker.certificate import (
     EQUILIBRIUM,
     EXCLUDED,
@@ -349,6 +351,13 @@ PAIR = "barrier x^2 + y^2 <= 1\nlyapunov x^2 + y^2\n"
 def test_the_checker_holds_a_spec_to_the_language_by_itself(text):
     with pytest.raises(clbf.SpecError):
         forged(text, Exact(), "verified")
+
+
+def test_a_verdict_of_no_known_kind_is_no_proof():
+    text = claim("exists x > 2")
+    verdicts = {"defined": "verified", "c": "true"}
+    certificate = Certificate(parse(text).fingerprint(), {}, {}, None, None, verdicts, {})
+    assert check_spec(parse(text), certificate, InProcess()).status == "partial"
 
 
 def test_a_huge_number_in_the_spec_is_refused():
