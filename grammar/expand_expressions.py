@@ -66,6 +66,7 @@ class Expander:
         self.literals: dict[str, Fraction | None] = {}
         self.unused: list[Node] = []
         """What an index leaves out. A frontend must still find the faults in it."""
+        self._squared_norms: set[Node] = set()
 
     def matrix(self, root: Node) -> Matrix:
         values: dict[Node, Matrix] = {}
@@ -122,6 +123,8 @@ class Expander:
                 return [[x] for x in self._network(node, operands)]
             case "conjunction":
                 return [[rebuilt(node, [c for operand in operands for c in entries(operand)])]]
+            case "power" if power := self._even_power_of_norm(node, operands[0]):
+                return [[power]]
         if all(shape(operand) == _NUMBER for operand in operands):
             return [[rebuilt(node, [operand[0][0] for operand in operands])]]
         if node.kind == "product":
@@ -215,8 +218,9 @@ class Expander:
             case "norm", [[[x]]]:
                 return [[algebra.call("abs", x)]]
             case "norm", [m]:
-                squares = list(map(self._square, entries(m)))
-                return [[algebra.call("sqrt", algebra.sum("+" * len(squares), *squares))]]
+                squares = [self._raised(entry, 2) for entry in entries(m)]
+                self._squared_norms.add(total := algebra.sum("+" * len(squares), *squares))
+                return [[algebra.call("sqrt", total)]]
             case "solve", [m, b] if shape(m) != (len(b), len(b)):
                 message = "`solve` takes a square M and a B with as many rows"
                 raise error(node.span, f"{message}, not {described(m)} and {described(b)}")
@@ -258,8 +262,20 @@ class Expander:
             )
         return expand_networks.outputs(self.algebra, network, inputs)
 
-    def _square(self, x: Node) -> Node:
-        return self.algebra.node("power", "", x, self.algebra.number(2))
+    def _even_power_of_norm(self, node: Node, base: Matrix) -> Node | None:
+        """It is written without the root, which has no derivative at 0."""
+        root = base[0][0]
+        if root.kind == "name":
+            root = self.lets.get(root.text, base)[0][0]
+        if shape(base) != _NUMBER or (root.kind, root.value) != ("call", "sqrt"):
+            return None
+        exponent = self.literal(node.children[1])
+        if root.children[0] not in self._squared_norms or not exponent or exponent % 2:
+            return None
+        return self._raised(root.children[0], int(exponent) // 2)
+
+    def _raised(self, x: Node, exponent: int) -> Node:
+        return self.algebra.node("power", "", x, self.algebra.number(exponent))
 
     def _weights(self, node: Node, matrix: Matrix) -> Node:
         if min(shape(matrix)) <= 1:

@@ -136,6 +136,8 @@ def _vanish(gaps: list[Expr], surface: Expr) -> bool:
         there = fold(gaps, lambda node, args: value if node is term else rebuilt(node, args))
         if all(simplified(gap) is ZERO for gap in there):
             return True
+        if term.op == "sqrt" and not value.names:
+            return _vanish(there, term.args[0] - value**2)
         root = value if term.op == "abs" else apply("sqrt", value)
         is_even = not value.names and (term.op == "abs" or (term.op, term.data) == ("pow", 2))
         return is_even and all(_vanish(gaps, term.args[0] - side) for side in (root, -root))

@@ -104,7 +104,10 @@ def _vanish(gaps: Sequence[Expr], surface: Expr) -> bool:
     """Whether they are 0 once the surface is solved for one of its terms."""
     for weight, term in linear_form(surface)[1]:
         value = term - surface / weight
-        if all(simplified(gap) is ZERO for gap in _replaced(gaps, term, value)):
+        there = _replaced(gaps, term, value)
+        if all(simplified(gap) is ZERO for gap in there):
+            return True
+        if not value.variables and term.op == "sqrt" and _vanish(there, term.args[0] - value**2):
             return True
         if not value.variables and (term.op == "abs" or (term.op, term.data) == ("pow", 2)):
             root = value if term.op == "abs" else call("sqrt", value)
