@@ -117,7 +117,7 @@ def random_matrix(rng, lets, rows, columns, depth):
         case 8:
             return f"(sat({a}, -0.3, 0.2) + relu({a}))", np.clip(x, -0.3, 0.2) + np.maximum(x, 0)
         case 9:
-            (b, y), (c, z) = part(), part(k, 1)
+            (b, y), (c, z) = part(), part(1, 1)
             holds = (z > -0.505).all() and (z <= 0.705).all()
             return f"if(-0.505 < {c} <= 0.705, {a}, {b})", x if holds else y
         case 10:

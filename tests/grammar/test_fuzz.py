@@ -136,7 +136,7 @@ def shaped(rng, leaves, rows=1, columns=1, depth=2):
             ),
             lambda: f"{rng.choice(['min', 'max', 'atan2'])}({part()}, {part()})",
             lambda: f"sat({part()}, -1, 2)",
-            lambda: f"if({part(k, 1)} {rng.choice(['<', '>=', '=='])} 1, {part()}, {part()})",
+            lambda: f"if({part(1, 1)} {rng.choice(['<', '>=', '=='])} 1, {part()}, {part()})",
         ]
     )()
 
