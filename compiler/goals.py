@@ -11,13 +11,20 @@ from clbf.compiler.ir.goal import Atom, Goal, GoalKind, Puncture
 from clbf.compiler.ir.sets import Ball, InputSet, Interval
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import affine_parts
-from clbf.compiler.symbolic.expr import ZERO, Expr, substitute, total, var
+from clbf.compiler.symbolic.expr import PI, ZERO, Expr, substitute, total, var
 from clbf.compiler.symbolic.piecewise import as_pieces, selections, simplified
 
 FALSE = Atom(ZERO, "<")
 Goals = tuple[Goal, ...]
 _SEAM_HINT = "write it in sines and cosines; or, if C stays clear of the ends, leave out `periodic`"
+_TURN_HINT = "this range is not exactly one turn; write its ends with `pi`"
+_CASE_HINT = "a case of `if` must be defined up to its surface, so switch a little before a pole"
 _MERGE_HINT = "give both the same condition, or write the dynamics in sines and cosines"
+
+
+def _seam_hint(seam: Interval) -> str:
+    excess = abs(ball_arithmetic.approximate(seam.hi - seam.lo - 2 * PI))
+    return _TURN_HINT if 0 < excess < 0.05 else _SEAM_HINT
 
 
 class GoalBuilder:
@@ -76,7 +83,7 @@ class GoalBuilder:
             else:
                 row = Atom(-guard.operand, "<" if guard.condition == "positive" else "<=")
             goal = self._guard(f"defined.{use}.{place}", given, row, guard.failure)
-            goals.append(replace(goal, span=guard.span))
+            goals.append(replace(goal, span=guard.span, hint=_CASE_HINT * bool(guard.path)))
         return tuple(goals)
 
     def guards_in_turn(
@@ -133,7 +140,7 @@ class GoalBuilder:
                 if (gap := self._gap(expr, seam)) is not ZERO:
                     failure = f"{title} differs between the two ends of `{seam}`"
                     goal = self._guard(f"defined.seam{i}.{k}", given, Atom(gap, "<="), failure)
-                    guards += (replace(goal, hint=_SEAM_HINT),)
+                    guards += (replace(goal, hint=_seam_hint(seam)),)
             if self._jumps_merge(seam):
                 failure = f"two jumps of the dynamics have one surface at an end of `{seam}`"
                 goal = self._guard(f"defined.seam{i}.jumps", (), FALSE, failure)

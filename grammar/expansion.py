@@ -91,6 +91,9 @@ class _Expansion:
                     or len(self.problems) > MAX_ERRORS
                 ):
                     raise SpecError(in_order(self.problems)) from None
+        # A faulty `q' = ...` is about the states in q.
+        inside = [x for name in self.excused for x in entries(self._expander.lets.get(name, []))]
+        self.excused.update(x.text for x in inside if x.kind == "name")
         unused = (_let(f"#unused{i}", node) for i, node in enumerate(self._expander.unused))
         return [*(core for s in self._spec.statements for core in done.get(s, ())), *unused]
 
@@ -115,10 +118,7 @@ class _Expansion:
 
     def _leave_out(self, statement: Node, causes: Sequence[Diagnostic]) -> None:
         self.problems += causes
-        for name in _names_in(statement):
-            # `q' = ...` is about the states in q.
-            inside = entries(self._expander.lets.get(name, []))
-            self.excused.update([name], (x.text for x in inside if x.kind == "name"))
+        self.excused.update(_names_in(statement))
         if statement.kind == "let":
             self._failed.add(statement.children[0].text)
 

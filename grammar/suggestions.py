@@ -15,7 +15,11 @@ _NAMES = _by_word(
     {
         "e": "write `exp(1)` for Euler's number, and `exp(x)` for its powers",
         "t": "for time, add a state `t` with `t' = 1`",
-        "inf Inf infinity oo": "every number is finite; `input u where u >= 0` has one bound",
+        "inf Inf infinity oo": (
+            "every number is finite; `input u where u >= 0` has one bound, "
+            "and a state with no limit takes a wide range that is `assumed`"
+        ),
+        "T": "declare it with `let`, `state` or `input`; a transpose is `transpose(M)`",
         "V h": "the candidates have no name until a `let` gives them one",
         "lqr": "write `lqr()`",
     }
@@ -55,6 +59,8 @@ def for_name(word: str, declared: Collection[str]) -> str:
         return "; ".join(NOT_IN_THE_LANGUAGE["randn"])
     if word in (*ARGUMENT_COUNTS, *FUNCTION_ALIASES):
         return f"it is a function: write `{word}(...)`"
+    if word[-1] == "ᵀ":
+        return f"write `transpose({word[:-1]})`"
     for head, tail in ((word[:cut], word[cut:]) for cut in range(1, len(word))):
         if tail in declared and head in ARGUMENT_COUNTS:
             return f"did you mean `{head}({tail})`?"

@@ -75,6 +75,22 @@ NOT_IN_THE_LANGUAGE = {
     for word in words.split()
 }
 """The message and the hint for a word that stands as a statement or a function."""
+_OTHER_STATEMENTS = {
+    word: hint
+    for words, hint in {
+        "param parameter const constant def define uncertain": (
+            "write `let NAME = EXPR`; an uncertain parameter is `disturbance NAME in [LO, HI]`"
+        ),
+        "control action": "write `input u in [LO, HI]`",
+        "domain": "a state is declared with its range; `assume COND` narrows that",
+        "init start": "write `initial COND`",
+        "obstacle avoid": "write `unsafe COND`, or `safe A <= B` for what is allowed",
+        "goal reach": "write `target A <= B`",
+        "cbf hocbf": "write `barrier A <= B`, and perhaps then `gains [K]`",
+        "clf": "write `lyapunov EXPR`",
+    }.items()
+    for word in words.split()
+}
 _FORMS = {
     "dot": "`dot(E)` is the derivative of E along the dynamics; `transpose(V)*W` an inner product",
     "atan": "for a quadrant write `atan2(Y, X)`",
@@ -104,9 +120,12 @@ def wrong_count(call: Node) -> SpecError:
 
 
 def shifted_in_time(call: Node) -> SpecError | None:
-    """For a call of a declared name that reads as `x(k)` or `x(t - 1)`."""
+    """For a call of a declared name that reads as `x(k)`, `x(t)` or `x(t - 1)`."""
     argument = call.children[0].span.quote() if len(call.children) == 1 else ""
-    if re.fullmatch(r"t ?[-−] ?[\w.]+", argument):
+    if argument == "t":
+        hint = f"write `{call.text}` for `{call.text}(t)`, or `{call.text}*t` for a product"
+        return error(call.span, "functions of time are not in the language", hint)
+    if re.fullmatch(r"t ?[-−] ?[\w.*/]+", argument):
         return error(call.span, *NOT_IN_THE_LANGUAGE["delay"])
     if re.fullmatch(r"k ?([-+] ?[0-9]+)?", argument):
         return error(call.span, NO_DISCRETE_TIME, DISCRETE_TIME_HINT)
@@ -246,6 +265,21 @@ def _stray(f: Failure) -> Diagnostic | None:
     return f.says(f"unexpected character `{first}` ({name})", hint or "delete it, or retype it")
 
 
+def _implicit_dynamics(f: Failure) -> Diagnostic | None:
+    """Such as `m*v' = F`."""
+    left = list(takewhile(lambda token: token != "=", f.tokens))
+    is_within = "'" in left and f.index < len(left) < len(f.tokens)
+    if f.keyword or not is_within or f.open_brackets or f[0] == "'":
+        return None
+    hint = "solve for the derivative, as in `v' = F/m` or `[v1, v2]' = solve(M, F)`"
+    if "''" in "".join(left):
+        hint += "; a speed is a state of its own, with `x' = v`"
+    elif not {"*", "/", "+", "-"} & set(left):
+        hint = "write `x' = ...` or `[x, y]' = ...`, with no index and no `(t)`"
+    message = "the left side of dynamics is a state or a column of states, with a prime"
+    return Diagnostic(span_of(f.source, left[0], left[-1]), message, hint)
+
+
 def _no_statement(f: Failure) -> Diagnostic | None:
     first = f.tokens[0]
     if f.index == 0 or (f.index == 1 and first == "and"):
@@ -263,7 +297,7 @@ def _no_statement(f: Failure) -> Diagnostic | None:
     elif first in _INNER_KEYWORDS and first != "assumed":
         hint = _CONTINUATION
     else:
-        hint = did_you_mean(first, STATEMENTS)
+        hint = _OTHER_STATEMENTS.get(first.lower()) or did_you_mean(first, STATEMENTS)
     hint = hint or f"a statement is `x' = ...` or starts with one of: {', '.join(STATEMENTS)}"
     return f.says(f"unknown statement `{first}`", hint, -1, -1)
 
@@ -308,10 +342,11 @@ def _equals(f: Failure) -> Diagnostic | None:
     if f.keyword in ("lyapunov", "band", "barrier", "rate", "period") and f.index <= 2:
         hint = f.form + f"; to name it, first write `let {f[-1]} = ...`" * (f.index == 2)
         return f.says(f"`{f.keyword}` takes no `=`", hint)
+    is_condition = f.keyword in ("assume", "initial", "unsafe") or "where" in f.tokens[: f.index]
+    if is_condition or (f.keyword == "claim" and f.index > 3):
+        return f.says("`=` is not a comparison", "write `==`")
     if f.keyword in _CONDITIONS:
         return f.says("`=` is not a comparison", "a constraint takes `<=` or `>=`")
-    if (f.keyword == "claim" and f.index > 3) or "where" in f.tokens[: f.index]:
-        return f.says("`=` is not a comparison", "write `==`")
     return None
 
 
@@ -335,6 +370,8 @@ def _claim(f: Failure) -> Diagnostic | None:
 
 
 def _other_notation(f: Failure) -> Diagnostic | None:
+    if f[0] == "," and not f.open_brackets and any(t.type == "GAINS" for t in f.tokens):
+        return f.says("several gains stand in brackets", "write `gains [K1, K2]`")
     if (
         f[0] == ","
         and not f.open_brackets
@@ -351,6 +388,12 @@ def _other_notation(f: Failure) -> Diagnostic | None:
         return f.says("a state is `assumed` or `periodic`, not both", "", -1)
     if f.keyword == "barrier" and f[0] == "and":
         return f.says("a barrier is one comparison or a chain", "write a `barrier` line for each")
+    if f.keyword == "input" and f[0] == "where" and "in" in f.tokens[: f.index]:
+        hint = "write all limits after `where`, as in `where -1 <= u <= 1 and u*v <= 2`"
+        return f.says("an input takes `in` or `where`, not both", hint)
+    if f.keyword == "let" and f.index == 2 and f[0] == "in":
+        hint = f"an uncertain parameter is `disturbance {f[-1]} in [LO, HI]`"
+        return f.says("a `let` has one value", hint)
     if f.keyword == "let" and f.index == 2 and f[0] == "(":
         return f.says("a `let` takes no arguments", f"write `let {f[-1]} = ...` in the states")
     return None
@@ -412,6 +455,7 @@ _RULES: tuple[Callable[[Failure], Diagnostic | None], ...] = (
     _file_name,
     _foreign_word,
     _stray,
+    _implicit_dynamics,
     _no_statement,
     _decimal_comma,
     _brackets,

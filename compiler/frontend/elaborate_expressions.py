@@ -23,17 +23,27 @@ from clbf.compiler.symbolic.expr import (
     var,
 )
 from clbf.compiler.symbolic.functions import FUNCTIONS
-from clbf.grammar.diagnostics import SpecError, error
+from clbf.compiler.symbolic.piecewise import selections
+from clbf.grammar.diagnostics import Span, SpecError, error
 from clbf.grammar.limits import MAX_EXPONENT
 from clbf.grammar.names import Names
 from clbf.grammar.syntax import CORE_FUNCTIONS, Node, Spec
 
-_AFFINE_HINT = (
+AFFINE_HINT = (
     "dynamics and rows must have the form f(x) + g(x)*u; inputs that enter nonlinearly are not in "
     "the language, so make this one a state and its rate the input"
 )
+_SATURATION_HINT = "limit the input where it is declared, as in `input u in [LO, HI]`"
 
-GAINS_HINT = "give one gain for each derivative before that in which an input first appears"
+
+def unknown_in_psi(span: Span, name: str, is_input: bool) -> SpecError:
+    if is_input:
+        hint = "give one gain for each derivative before that in which an input first appears"
+        return error(
+            span, f"too many gains: the input `{name}` stands in a ψ of this barrier", hint
+        )
+    hint = f"C cannot depend on it; write that ψ as a `barrier` of its own, with the worst `{name}`"
+    return error(span, f"the disturbance `{name}` stands in a ψ of this barrier", hint)
 
 
 def _reported() -> SpecError:
@@ -84,11 +94,12 @@ class Translator:
             raise error(node.span, f"{role} cannot depend on the disturbance `{used[0]}`")
         return term
 
-    def constant(self, node: Node, role: str) -> Expr:
-        return self._constant(self.term(node), node, role)
+    def constant(self, node: Node, role: str, hint: str = "") -> Expr:
+        """The hint is for one that varies."""
+        return self._constant(self.term(node), node, role, hint)
 
-    def positive_constant(self, node: Node, role: str) -> Expr:
-        value = self.constant(node, role)
+    def positive_constant(self, node: Node, role: str, hint: str = "") -> Expr:
+        value = self.constant(node, role, hint)
         if ball_arithmetic.sign(value) != 1:
             raise error(node.span, f"{role} must be positive")
         return value
@@ -111,9 +122,9 @@ class Translator:
             self._solves_rest = False
         return state | {name: self.equilibrium.get(name, ZERO) for name in inputs}
 
-    def _constant(self, term: Term, node: Node, role: str) -> Expr:
+    def _constant(self, term: Term, node: Node, role: str, hint: str = "") -> Expr:
         if used := sorted(term.states | term.expr.variables):
-            raise error(node.span, f"{role} must be a constant, but depends on `{used[0]}`")
+            raise error(node.span, f"{role} must be a constant, but depends on `{used[0]}`", hint)
         for guard in sorted(term.guards, key=lambda guard: guard.place):
             raise error(guard.span, f"{role} is undefined: {guard.failure}")
         if math.isnan(value := ball_arithmetic.approximate(term.expr)):
@@ -154,10 +165,10 @@ class Translator:
             raise _reported()
         return self.scope[node.text]
 
-    def _require_no_input(self, term: Term, node: Node, where: str) -> None:
+    def _require_no_input(self, term: Term, node: Node, where: str, hint: str = "") -> None:
         if used := self.inputs_of(term):
             message = f"not affine in the inputs: `{used[0]}` stands {where}"
-            raise error(node.span, message, _AFFINE_HINT)
+            raise error(node.span, message, hint or AFFINE_HINT)
 
     def _guarded(self, term: Term, operand: Node, condition: Condition, failure: str) -> Term:
         guard = Guard(self._places[operand], condition, term.expr, operand.span, failure)
@@ -235,8 +246,10 @@ class Translator:
             raise _reported()
         if function == "dot":
             return self._dot(node, operands[0])
+        written = node.span.quote(40).split("(")[0]
+        hint = _SATURATION_HINT * (written == "sat")
         for term in operands:
-            self._require_no_input(term, node, f"inside `{node.span.quote(40).split('(')[0]}`")
+            self._require_no_input(term, node, f"inside `{written}`", hint)
         if function in Piecewise.FUNCTIONS:
             return self.piecewise.call(node, operands)
         term = self._in_domain(function, operands[0], node.children[0])
@@ -247,8 +260,7 @@ class Translator:
         if inputs or disturbances:
             name, kind = (inputs or disturbances)[0], "input" if inputs else "disturbance"
             if any(s.start <= node.span.start < s.end for s in self._gains):
-                message = f"too many gains: the {kind} `{name}` stands in a ψ of this barrier"
-                raise error(node.span, message, GAINS_HINT)
+                raise unknown_in_psi(node.span, name, bool(inputs))
             message = f"`dot` of an expression with the {kind} `{name}`, which has no dynamics"
             raise error(node.span, message, f"make `{name}` a state, and its rate the {kind}")
         if term not in self._rates:
@@ -296,6 +308,9 @@ class Translator:
             matrix = lqr.riccati(a, b, q, r)
             self.matrices[self._places[node]] = matrix
         except lqr.NoRiccatiSolution as failure:
+            if any(op == "piece" for op, _ in selections(*(x for row in a for x in row))):
+                message = "`lqr` has no linearization: the dynamics have a kink at the equilibrium"
+                raise error(node.span, message, "write V out, as `transpose(x)*P*x`") from None
             message = f"`lqr` has no solution: {failure}"
             raise error(node.span, message, "check the equilibrium and the weights") from None
         offsets = [var(name) - point[name] for name in states]

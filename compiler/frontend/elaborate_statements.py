@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial, reduce
 
-from clbf.compiler.frontend.elaborate_expressions import GAINS_HINT, Translator
+from clbf.compiler.frontend.elaborate_expressions import AFFINE_HINT, Translator, unknown_in_psi
 from clbf.compiler.frontend.guarded_terms import Term, built_from, continuous, dot
 from clbf.compiler.frontend.input_set_emptiness import is_empty
 from clbf.compiler.frontend.lints import warnings_of
@@ -33,6 +33,17 @@ from clbf.grammar.syntax import DISTURBANCE_KINDS, INPUT_KINDS, Kind, Node, Spec
 
 MAX_STEPS = 25_000_000
 _MIRRORED: dict[str, Relation] = {"<": "<", ">": "<", "<=": "<=", ">=": "<=", "==": "=="}
+_SCALE_IT = "give it a fixed set, and multiply it by that size in the dynamics"
+_IF_IT_VARIES: dict[Kind, str] = {
+    "state": "give it a fixed range, and write that limit as `assume` or `safe`",
+    "box_input": "for limits that depend on the states write `input u where LO <= u <= HI`",
+    **dict.fromkeys(("ball_input", *DISTURBANCE_KINDS), _SCALE_IT),
+}
+_LINEAR_HINT = (
+    "`where` takes linear comparisons: write `-1 <= u <= 1` for `abs(u) <= 1`, "
+    "and `input u, v in ball(R)` for a 2-norm"
+)
+_DECLARED_HINT = "an input or a disturbance gets its limits where it is declared"
 
 
 def build_model(spec: Spec, *, at_rest: bool = False) -> Model:
@@ -228,24 +239,24 @@ class _Builder:
             case "state":
                 self._add_states(statement)
             case "box_input":
-                self._factors += self._intervals(first, last, may_be_point=True)
+                self._factors += self._intervals(statement)
             case "free_input":
                 self._factors.append(Polyhedron(_texts(first)))
             case "ball_input":
-                self._factors.append(self._ball(first, last))
+                self._factors.append(self._ball(statement))
             case "polyhedral_input":
                 self._factors.append(self._polyhedron(_texts(first), last))
             case "box_disturbance":
-                box = self._disturbances[statement] = self._intervals(first, last, True)
+                box = self._disturbances[statement] = self._intervals(statement)
                 translator.centre |= {side.name: (side.lo + side.hi) / 2 for side in box}
                 translator.scope |= {side.name: Term(side.lo) for side in box if side.is_point}
             case "ball_disturbance":
-                self._disturbances[statement] = [self._ball(first, last)]
+                self._disturbances[statement] = [self._ball(statement)]
                 translator.centre |= dict.fromkeys(_texts(first), ZERO)
             case "safe" | "cut":
-                self._constraints[statement.kind] += self._conditions(first)
+                self._constraints[statement.kind] += self._conditions(first, _DECLARED_HINT)
             case "assume":
-                self._constraints["assume"] += map(_closed, self._conditions(first))
+                self._constraints["assume"] += map(_closed, self._conditions(first, _DECLARED_HINT))
             case "initial" | "unsafe":
                 region = Region(self._conditions(first), first.span.quote(200), statement.span)
                 self._regions[statement.kind].append(region)
@@ -272,22 +283,23 @@ class _Builder:
                 self._claims[first.text] = Claim(first.text, premises, tuple(rows), statement.span)
 
     def _add_states(self, statement: Node) -> None:
-        names, bounds = statement.children
-        self._domain += self._intervals(names, bounds, may_be_point=False)
-        self._ranges[statement.text].update(_texts(names))
+        self._domain += self._intervals(statement)
+        self._ranges[statement.text].update(_texts(statement.children[0]))
 
-    def _ball(self, names: Node, radius: Node) -> Ball:
-        return Ball(_texts(names), self._translator.positive_constant(radius, "a radius"))
+    def _ball(self, statement: Node) -> Ball:
+        (names, radius), mend = statement.children, _IF_IT_VARIES[statement.kind]
+        return Ball(_texts(names), self._translator.positive_constant(radius, "a radius", mend))
 
-    def _intervals(self, names: Node, bounds: Node, may_be_point: bool) -> list[Interval]:
-        lo, hi = (self._translator.constant(bound, "a bound") for bound in bounds.children)
+    def _intervals(self, statement: Node) -> list[Interval]:
+        (names, bounds), mend = statement.children, _IF_IT_VARIES[statement.kind]
+        lo, hi = (self._translator.constant(bound, "a bound", mend) for bound in bounds.children)
         order = ball_arithmetic.sign(hi - lo)
         if order == -1:
             raise error(bounds.span, "this range is empty", "write the lower bound first")
         if order is None:
             hint = "if they are meant to be equal, write them alike"
             raise error(bounds.span, "cannot tell which of these bounds is larger", hint)
-        if order == 0 and not may_be_point:
+        if order == 0 and statement.kind == "state":
             raise error(bounds.span, "this range has no width", "use `let` for a constant")
         return [Interval(name, lo, hi if order else lo) for name in _texts(names)]
 
@@ -303,11 +315,11 @@ class _Builder:
             result.append(Comparison(term, _MIRRORED[relation], label, span))
         return result
 
-    def _on_states(self, comparisons: list[Comparison]) -> list[Comparison]:
+    def _on_states(self, comparisons: list[Comparison], hint: str = "") -> list[Comparison]:
         for comparison in comparisons:
             if used := self._unknowns(comparison.term):
                 message = f"this condition is on states, and cannot depend on {used}"
-                raise error(comparison.span, message)
+                raise error(comparison.span, message, hint)
         return comparisons
 
     def _unknowns(self, term: Term) -> str:
@@ -316,12 +328,19 @@ class _Builder:
         others = (f"the disturbance `{name}`" for name in self._translator.disturbances_of(term))
         return next(iter([*inputs, *others]), "")
 
-    def _conditions(self, node: Node) -> tuple[Comparison, ...]:
-        return tuple(self._on_states(self._comparisons(node)))
+    def _conditions(self, node: Node, hint: str = "") -> tuple[Comparison, ...]:
+        return tuple(self._on_states(self._comparisons(node), hint))
 
     def _polyhedron(self, names: tuple[str, ...], node: Node) -> Polyhedron:
         faces: list[Expr] = []
-        for comparison in self._comparisons(node):
+        try:
+            comparisons = self._comparisons(node)
+        except SpecError as failure:
+            raise SpecError(
+                replace(problem, hint=_LINEAR_HINT) if problem.hint == AFFINE_HINT else problem
+                for problem in failure.diagnostics
+            ) from None
+        for comparison in comparisons:
             term = comparison.term
             if foreign := sorted(term.expr.variables - {*names, *self._names.states}):
                 message = (
@@ -340,10 +359,10 @@ class _Builder:
     def _level(self, statement: Node) -> Term:
         """h, or 1 - ψ."""
         (link,) = self._comparisons(statement.children[0])
-        if statement.text not in ("", "0") and (used := self._unknowns(link.term)):
-            raise error(
-                link.span, f"too many gains: {used} stands in a ψ of this barrier", GAINS_HINT
-            )
+        inputs = self._translator.inputs_of(link.term)
+        used = inputs or self._translator.disturbances_of(link.term)
+        if used and statement.text not in ("", "0"):
+            raise unknown_in_psi(link.span, used[0], bool(inputs))
         term = continuous(self._on_states([link])[0].term)
         for jump in sorted(term.guards & term.jumps, key=lambda guard: guard.place):
             if statement.text and jump.failure != CUT:

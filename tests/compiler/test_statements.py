@@ -23,7 +23,7 @@ FAULTS = [
         "one gain for each",
     ),
     (PLANT + "barrier x <= 1 gains [0]", "a gain must be positive", ""),
-    (GUST + "barrier x <= 1 gains [1]", "too many gains: the disturbance `d`", ""),
+    (GUST + "barrier x <= 1 gains [1]", "the disturbance `d` stands in a ψ", "the worst `d`"),
     (GUST + "barrier x <= d", "the disturbance `d`", ""),
     (GUST + "barrier x <= 1\nassume d <= x", "the disturbance `d`", ""),
     (GUST + "barrier x^2 <= 1\nlyapunov (x - d)^2", "the disturbance `d`", ""),

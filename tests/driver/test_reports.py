@@ -108,6 +108,19 @@ def test_the_new_forms_are_proposed_and_work():
     assert clbf.verify(clbf.loads(mended)).verdict == "verified"
 
 
+@pytest.mark.parametrize(
+    ("end", "rate", "hint"),
+    [
+        ("3.14", "sin(a)", "ends with `pi`"),
+        ("pi", "a", "sines and cosines"),
+        ("pi", "if(sin(a) > 0, 1/sin(a), 0)", "up to its surface"),
+    ],
+)
+def test_an_expression_that_is_undefined_gets_its_own_mend(end, rate, hint):
+    text = f"state a in [-{end}, {end}] periodic\na' = {rate}\nclaim c: forall exists dot(a) > -9"
+    assert hint in hints(text, "defined")
+
+
 def test_a_state_at_which_no_input_acts_is_told_so():
     result = clbf.verify(clbf.load(ROOT / "examples/origin_unstable.clbf"), only="clf")
     assert "no input acts on dot(V) < 0" in result["clf"].hints[0]

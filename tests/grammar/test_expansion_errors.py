@@ -1,7 +1,7 @@
 """A fault in a shape, an index or a new statement gets its place, its cause and its mend."""
 
 import pytest
-from spec_texts import PLANT, errors
+from spec_texts import PLANT, errors, model_of
 
 LETS = "let q = [x, y]\nlet M = [[1, 2], [3, 4]]\n"
 DISCRETE = "discrete time is not in the language", "`period T`"
@@ -72,6 +72,30 @@ FAULTS = [
     ("barrier x <= 1 gains []", "[]", "empty", ""),
     ("barrier x <= 1 gains M", "M", "a list", ""),
     ("barrier x <= 1 and y <= 1", "and", "one comparison or a chain", "line for each"),
+    ("barrier x <= 1 gains 1, 2", ",", "in brackets", "`gains [K1, K2]`"),
+    ("initial x = 0", "=", "not a comparison", "`==`"),
+    ("M*q' = q", "M*q'", "left side of dynamics", "`[v1, v2]' = solve(M, F)`"),
+    ("2*y'' + y' = u", "2*y'' + y'", "left side of dynamics", "state of its own"),
+    ("y' + y = u", "y' + y", "left side of dynamics", "solve for the derivative"),
+    ("q[1]' = y", "q[1]'", "left side of dynamics", "no index"),
+    ("x'(t) = y", "x'(t)", "left side of dynamics", "no `(t)`"),
+    ("let a = x(t)", "x(t)", "functions of time", "write `x` for"),
+    ("let a = x(t - 2*pi)", "x(t - 2*pi)", "delay is not in the language", ""),
+    ("let a = q^T*q", "T", "unknown name", "`transpose(M)`"),
+    ("let a = qᵀ*q", "qᵀ", "unknown name", "`transpose(q)`"),
+    ("parameter m in [1, 2]", "parameter", "unknown statement", "`disturbance NAME in"),
+    ("goal x <= 1", "goal", "unknown statement", "`target A <= B`"),
+    ("let m in [1, 2]", "in", "one value", "`disturbance m in [LO, HI]`"),
+    ("input w in [0, 1] where w <= x", "where", "not both", "all limits after `where`"),
+    ("input w in [0, 1 - x]", "1 - x", "must be a constant", "`input u where LO <= u <= HI`"),
+    ("input w in ball(3 - x)", "3 - x", "must be a constant", "multiply it"),
+    ("disturbance d in [0, x]", "x", "must be a constant", "multiply it"),
+    ("input v, w where norm([v, w]) <= 1", "norm([v, w])", "not affine", "`input u, v in ball(R)`"),
+    ("input w where abs(w) <= 1", "abs(w)", "not affine", "`-1 <= u <= 1`"),
+    ("let a = sat(u, -1, 1)", "sat(u, -1, 1)", "not affine", "`input u in [LO, HI]`"),
+    ("safe u <= 1", "u <= 1", "cannot depend on the input", "where it is declared"),
+    ("state z in [-1, 1]\nz' = u + abs(z)\nlet a = lqr()", "lqr()", "a kink at the", "V out"),
+    ("equilibrium [x, y] = 1", "1", "left side is a column of 2", ""),
     ("period = 0.1", "=", "takes no `=`", "`period T`"),
     ("assume x", "assume x", "a comparison must follow", ""),
     ("x+ = x + u", "x+", *DISCRETE),
@@ -102,6 +126,15 @@ def test_one_fault_gets_one_message(added, marked, cause, mend):
 def test_faults_of_syntax_shape_and_meaning_come_in_one_run():
     found = errors(PLANT + LETS + "let a = 2x\nlet b = q + 1\nlet c = u^2\nlet d = M*q + q[3]")
     assert [problem.span.line for problem in found] == [7, 8, 9, 10]
+
+
+def test_a_column_whose_dynamics_do_not_parse_has_no_echoes():
+    assert len(errors("state x, y in [-1, 1]\nlet q = [x, y]\nq' = 2q")) == 1
+
+
+def test_an_equilibrium_may_be_a_column():
+    rest = model_of(PLANT + "equilibrium [y, x] = [1, 2], u = -1").equilibrium
+    assert [value.rational for value in (*rest.state, *rest.input)] == [2, 1, -1]
 
 
 @pytest.mark.parametrize("wrong", ["[y, 2u]", "[y, u] + 1", "[y, nope]", "[y, f[1]]"])
