@@ -9,7 +9,7 @@ from flint import arb, fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from clbf.checker.arithmetic import expr
 from clbf.checker.arithmetic.ball_arithmetic import ball, enclose, is_below_zero
-from clbf.checker.arithmetic.expr import ZERO, Expr, number, substitute
+from clbf.checker.arithmetic.expr import PI, ZERO, Expr, number, substitute
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.certificate import End, Identities, Polynomial, require
 from clbf.checker.obligations import Goal
@@ -93,8 +93,9 @@ class Lifting:
         return expr.fold(roots, rule)
 
     def _lift(self, node: Expr, args: list[fmpq_mpoly], facts: Facts) -> fmpq_mpoly:
-        key, function = (node.op, *map(str, args)), FUNCTIONS.get(node.op)
-        known = key in self._lifts and node.op not in SELECTIONS and node.data is None
+        """What jumps has none, or a witness could choose its input by the case on a surface."""
+        key, function = (node.op, *map(str, args)), None if node is PI else FUNCTIONS[node.op]
+        known = key in self._lifts and not (node.op in SELECTIONS or (function and function.jumps))
         require(known, RULE, f"no variable stands for some `{node.op}`")
         i, order, lo, hi = self._lifts[key]
         value, (enclosure,) = self._variables[i], enclose([node], self._box)

@@ -172,6 +172,19 @@ def test_the_witness_may_not_know_the_disturbance():
     fails("knows too much", claim("u + sin(d) <= 0", plant=plant), lifted)
 
 
+def test_the_witness_may_not_know_the_piece_of_a_network(tmp_path):
+    """On x = 0 the slope of |x| + |y| is both -1 and 1, and no one input is near both."""
+    cases = pytest.importorskip("network_cases")
+    path = (g := cases.Graph()).save(tmp_path / "n.onnx", cases.one_norm(g))
+    plant = "state x, y in [-1, 1]\ninput u\nx' = 1\ny' = 0\n"
+    text = claim(f'u - 1 < dot(network("{path.as_posix()}", x, y)) < u + 1', plant=plant)
+    row, _ = obligations(System(parse(text), {}), ZERO, ZERO)["c"].goals[0].rows
+    (slope,) = (node.op for node in row.expr.terms if node.args)
+    lifts = ((str(slope), (X, Y, ONE, ()), 0, None, None),)
+    forged = proof(POSITIVE, POSITIVE, witness=(ONE, poly([1, 2])), lifts=lifts)
+    fails("no variable stands for", text, forged)
+
+
 def test_farkas_multipliers_close_a_goal_that_has_no_polynomial_witness():
     """With y = 1 the input has no effect only where x = 0, and there the row is 0 <= 0."""
     plant = "state x in [-1, 1]\ninput u\nx' = u\n"
