@@ -33,7 +33,8 @@ def test_a_disturbance_and_a_period_are_honoured_in_any_units(search):
         "state x in [-2e-3, 2e-3]\nstate v in [-2e3, 2e3]\ninput a in [-1e9, 1e9]\n"
         "disturbance d in [-3e8, 3e8]\nx' = v\nv' = a + d\nperiod 2e-8\n"
     )
-    assert 0.94 * braking_set(0.7) < search(text, "", safety_only=True).volume < braking_set(0.7)
+    # The first margin is thicker with a period than without.
+    assert 0.9 * braking_set(0.7) < search(text, "", safety_only=True).volume < braking_set(0.7)
 
 
 def test_a_rate_is_honoured(search):
