@@ -26,8 +26,9 @@ def test_a_long_period_is_refuted_at_a_state_of_c(text):
     assert_replays(text)
 
 
-def test_a_refutation_replays_with_a_disturbance_of_one_value():
-    text = drift(1.2).replace("x' = u + d", "disturbance e in [0.1, 0.1]\nx' = u + d + e")
+@pytest.mark.parametrize("kind", ["disturbance", "input"])
+def test_a_refutation_replays_with_a_variable_of_one_value(kind):
+    text = drift(1.2).replace("x' = u + d", f"{kind} e in [0.1, 0.1]\nx' = u + d + e")
     assert proved(text)["sampled"].verdict == "refuted"
     assert_replays(text)
 
