@@ -9,7 +9,7 @@ from flint import fmpq
 from clbf.backends.sos.lifting import Fact, Lifting, Relation, bounds
 from clbf.backends.sos.polynomial import ONE, OutOfReach, Polynomial, monomial, total
 from clbf.compiler.ir.goal import Atom, Goal
-from clbf.compiler.ir.sets import Ball
+from clbf.compiler.ir.sets import Ball, turns
 from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import topological
 from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS
@@ -86,8 +86,14 @@ class Problem:
 
 
 def has_farkas_form(goal: Goal) -> bool:
-    """Conditions, disturbances and balls need a witness."""
-    balls = (isinstance(factor, Ball) for factor in goal.input_set.factors)
+    """Conditions, disturbances and balls need a witness. So does descent within a face that turns.
+
+    Multipliers show an input at each state, which such a face may admit at that state alone.
+    """
+    inputs = goal.input_set
+    if goal.descends and any(turns(face, inputs.names) for face in inputs.constraints):
+        return False
+    balls = (isinstance(factor, Ball) for factor in inputs.factors)
     return not any([*goal.disturbances.factors, *balls, *(row.when for row in goal.rows)])
 
 

@@ -114,6 +114,11 @@ class Goal:
     def states(self) -> tuple[str, ...]:
         return tuple(interval.name for interval in self.domain)
 
+    @property
+    def descends(self) -> bool:
+        """Whether V must fall. A run then needs an input that serves the states nearby too."""
+        return self.kind in (GoalKind.CLF, GoalKind.COMPAT)
+
     @cached_property
     def features(self) -> frozenset[Feature]:
         rows, inputs = self.rows, self.input_set

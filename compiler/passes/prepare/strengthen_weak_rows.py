@@ -12,17 +12,17 @@ stalls. An input that meets the face strictly serves the states nearby too.
 
 from dataclasses import replace
 
-from clbf.compiler.ir.goal import Atom, Goal, GoalKind
+from clbf.compiler.ir.goal import Atom, Goal
 from clbf.compiler.ir.sets import Ball, turns
 from clbf.compiler.passes.prepare.eliminate_disturbances import is_curved
 
 
 def strengthen_weak_rows(goal: Goal, keeps_inputs: bool = False) -> Goal:
     """With `keeps_inputs` no weights will be sought, so a ball does not call for this."""
-    inputs, descends = goal.input_set, goal.kind in (GoalKind.CLF, GoalKind.COMPAT)
+    inputs = goal.input_set
 
     def must_be_strict(row: Atom) -> bool:
-        return is_curved(row, goal) or (descends and turns(row.expr, inputs.names))
+        return is_curved(row, goal) or (goal.descends and turns(row.expr, inputs.names))
 
     rows = [_strict(r) if r.relation == "<=" and must_be_strict(r) else r for r in goal.rows]
     is_mixed = any(

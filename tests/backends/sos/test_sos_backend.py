@@ -14,6 +14,7 @@ import clbf
 from clbf.backends.protocol import Request
 from clbf.backends.registry import get_backend
 from clbf.backends.sos import attempts, search, solvers
+from clbf.backends.sos.positivstellensatz import has_farkas_form
 from clbf.certificates.write import certificate_of
 from clbf.compiler.obligations import obligation
 
@@ -60,6 +61,22 @@ def test_a_false_goal_is_unknown_and_never_refuted():
 def test_farkas_multipliers_stand_in_where_every_witness_jumps():
     text = claim("x*u + abs(x) <= 0", states="x", more="input u in [-1, 1]\n")
     assert evidence_of(text).witness == ()
+
+
+def test_descent_needs_a_witness_where_a_state_multiplies_an_input():
+    """With no room, x' >= -x² but at x = 0, where no run from above ever arrives."""
+    text = """
+        state x in [-2, 2] assumed
+        input u where x^2*(u + x^2) >= -{room}
+        x' = u
+        barrier x <= 1
+        lyapunov x + 3
+        target x <= -1
+        claim c: forall x <= 1 exists u < 0
+    """
+    goals = (obligation(model_of(text.format(room=0)), name).goals[0] for name in ("clf", "c"))
+    assert list(map(has_farkas_form, goals)) == [False, True]
+    assert evidence_of(text.format(room=1), "clf").witness
 
 
 def test_the_witness_may_be_a_quotient():
