@@ -10,6 +10,8 @@ from clbf.compiler.frontend.model import Model
 from clbf.compiler.goals import FALSE, GoalBuilder
 from clbf.compiler.ir.goal import Atom, Goal, GoalKind
 from clbf.compiler.ir.sets import turns
+from clbf.compiler.symbolic.ball_arithmetic import sign
+from clbf.compiler.symbolic.expr import substitute
 from clbf.compiler.symbolic.float_evaluation import floats
 from clbf.compiler.symbolic.printing import assignments
 from clbf.grammar.diagnostics import Diagnostic
@@ -40,11 +42,32 @@ def caveats(
     if model.barrier and GoalKind.CBF in verified:
         yield from _undefined_dynamics(build, known)
         yield from _jumping_inputs(build, known)
+    if model.lyapunov and GoalKind.CLF in verified and model.assumption_texts:
+        yield from _aim_beyond_assumptions(build, known)
 
 
 def _inside(model: Model) -> list[Atom]:
     levels = [*(barrier.value for barrier in model.barriers), *model.lower_barriers]
     return [Atom(level.expr - 1, "<=") for level in levels]
+
+
+def _aim_beyond_assumptions(
+    build: GoalBuilder, known: Mapping[Goal, Outcome]
+) -> Iterator[Diagnostic]:
+    """Then V falls until an assumption fails, and the guarantee ends before any run arrives."""
+    model, hint = build.model, "each run breaks an assumption first, and there the guarantee ends"
+    if model.target:
+        never = build.plain("never", (*_inside(model), model.target.atom), FALSE, "")
+        if _decide(never, known).verdict == Verdict.VERIFIED:
+            message = "no state of C meets both this target and the assumptions"
+            yield Diagnostic(model.target.span, message, hint, "warning")
+        return
+    rest = dict(zip(model.states, model.equilibrium.state, strict=True))
+    for assumption in model.assumptions:
+        side = sign(substitute([assumption.term.expr], rest)[0])
+        if side == 1 or (side == -1 and assumption.relation == "=="):
+            message = "the equilibrium breaks this assumption"
+            yield Diagnostic(assumption.span, message, hint, "warning")
 
 
 def _jumping_inputs(build: GoalBuilder, known: Mapping[Goal, Outcome]) -> Iterator[Diagnostic]:

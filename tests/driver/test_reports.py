@@ -172,6 +172,23 @@ def test_no_solver_proves_descent_by_an_input_that_is_admissible_at_one_state(ro
     assert clbf.verify(clbf.loads(text), backend="z3", only="clf").verdict == verdict
 
 
+@pytest.mark.parametrize(
+    ("lines", "marked"),
+    [
+        ("assume x >= 0.5", ["x >= 0.5"]),
+        ("assume x == 0.5", ["x == 0.5"]),
+        ("assume x >= 0", []),
+        ("assume x >= 0.5\ntarget x <= 0.4", ["x <= 0.4"]),
+        ("assume x >= 0.5\ntarget x <= 0.6", []),
+    ],
+)
+def test_an_aim_that_lies_beyond_the_assumptions_gets_a_warning(lines, marked):
+    text = f"state x in [-2, 2]\nx' = -x\nbarrier x^2 <= 1\nlyapunov x^2\n{lines}"
+    result = clbf.verify(clbf.loads(text), only="clf")
+    assert result.verdict == "verified"
+    assert [warning.span.text for warning in result.warnings] == marked
+
+
 def test_a_state_that_h_does_not_mention_is_warned_of_too():
     text = "state x, y in [-2, 2] assumed\nx' = -1\ny' = log(y)\nbarrier x <= 1"
     assert "logarithm" in clbf.verify(clbf.loads(text)).warnings[0].message
