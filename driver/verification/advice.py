@@ -184,4 +184,6 @@ def after_unknown(part: Part, settings: Settings) -> tuple[str, ...]:
     steps = ["`--timeout` gives more time, and `--jobs` more processes"] * is_late
     if settings.backend == "native" and not goal.hold and is_algebraic(goal):
         steps.append("`--backend auto` also asks z3, which is exact on polynomials")
+    if goal.puncture and "equilibrium" in part.outcome.reason:
+        steps.append("a `target` around the equilibrium leaves it out of the proof")
     return tuple(steps) or ("leave a margin there: change a level or a bound, or use `clbf tune`",)

@@ -136,6 +136,15 @@ def test_an_unknown_never_proposes_a_backend_that_was_asked(backend):
     assert ("native" in found.hints[0]) == (backend == "z3")
 
 
+def test_an_equilibrium_that_no_proof_settles_proposes_a_target_that_works():
+    text = "state x in [-2, 2]\nx' = sin(x) - x + x^3/6 - x^5/120\n"
+    text += "barrier x^2 <= 1\nlyapunov x^2\n"
+    found = clbf.verify(clbf.loads(text), only="clf", timeout=0.3)["clf"]
+    assert found.verdict == "unknown"
+    assert "`target`" in found.hints[-1]
+    assert clbf.verify(clbf.loads(text + "target x^2 <= 0.5"), only="clf").verdict == "verified"
+
+
 def test_dynamics_that_are_undefined_inside_c_get_a_warning():
     result = case("constructs/pole_inside")
     assert result.verdict == "verified"
