@@ -2,7 +2,7 @@
 
 import os
 
-_PATIENCE = 3_000_000
+_PATIENCE = 20_000_000
 """NumPy takes about as long for so many floats as LLVM does to start."""
 _CALL = 5000
 """The floats that take as long as a call with none."""

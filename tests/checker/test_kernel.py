@@ -1,11 +1,13 @@
 """The checker's compiled code gives the floats that its NumPy code gives."""
 
 import random
+import subprocess
 import sys
 
 import numpy as np
 import pytest
 from random_specs import ROUGH, expression
+from spec_texts import ROOT
 
 from clbf.checker.arithmetic import kernel
 from clbf.checker.arithmetic.expr import apply, number, variable
@@ -112,3 +114,11 @@ def test_sums_of_affine_variables_lose_nothing_by_their_shorter_models(mode, mon
     with np.errstate(all="ignore"):
         short, whole = (Program(roots, "xy", Models(2), flag)(given) for flag in (True, False))
     np.testing.assert_allclose(short, whole, rtol=1e-13, atol=1e-13)
+
+
+def test_the_replay_of_a_small_proof_does_not_load_llvm():
+    command = [sys.executable, "-X", "importtime", "-m", "clbf", "verify", "--check"]
+    done = subprocess.run([*command, ROOT / "examples/toy.clbf"], capture_output=True, text=True)
+    assert done.returncode == 0
+    assert "clbf.checker.replay" in done.stderr
+    assert "llvmlite" not in done.stderr
