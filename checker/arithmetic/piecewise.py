@@ -114,17 +114,17 @@ def joins_up(expr: Expr) -> bool:
         return False
     unknowns: dict[Expr, Expr] = {}
 
-    def taking(surface: Expr, branch: int) -> Expr:
+    def taking(op: str, surface: Expr, branch: int) -> Expr:
         def rule(node: Expr, args: list[Expr]) -> Expr:
-            if node.op in SELECTIONS and node.args[0] is surface:
+            if node.op == op and node.args[0] is surface:
                 return args[branch]
-            if node.op in SELECTIONS:  # It may change at the very same states.
+            if node.op in SELECTIONS:  # A run may meet each of its branches at the very same state.
                 args[0] = unknowns.setdefault(args[0], variable(f"side {len(unknowns)}"))
             return rebuilt(node, args)
 
         return fold([expr], rule)[0]
 
-    sides = ((c, *(taking(c, k) for k in (_BELOW, _ON, _ABOVE))) for _, c in selections(expr))
+    sides = ((c, *(taking(op, c, k) for k in (_BELOW, _ON, _ABOVE))) for op, c in selections(expr))
     return all(_vanish([below - on, above - on], c) for c, below, on, above in sides)
 
 

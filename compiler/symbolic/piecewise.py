@@ -74,22 +74,26 @@ def as_pieces(expr: Expr) -> Expr:
 
 
 def is_continuous(expr: Expr) -> bool:
-    """Whether the branches plainly agree on each surface, whichever the others take."""
+    """Whether the branches plainly agree on each surface, whichever the others take.
+
+    A piece and a jump count apart even on one surface. A run that slides along it pairs each piece
+    with each case, so a `dot` that joins up only side by side is not the slope of that run.
+    """
     nodes = topological([expr])
     if any(isinstance(node.op, Generated) and node.op.jumps for node in nodes):
         return False
-    surfaces = dict.fromkeys(n.args[0] for n in nodes if n.op in SELECTIONS)
-    return all(_joins_up(expr, surface) for surface in surfaces)
+    found = dict.fromkeys((n.op, n.args[0]) for n in nodes if n.op in SELECTIONS)
+    return all(_joins_up(expr, op, surface) for op, surface in found)
 
 
-def _joins_up(expr: Expr, surface: Expr) -> bool:
+def _joins_up(expr: Expr, op: str, surface: Expr) -> bool:
     # Another selection gets an unknown for its condition, as it may change at the very same states.
     unknowns: dict[Expr, Expr] = {}
 
     def taking(branch: int) -> Expr:
         def rule(node: Expr, args: list[Expr]) -> Expr:
             if node.op in SELECTIONS:
-                if node.args[0] is surface:
+                if node.op == op and node.args[0] is surface:
                     return args[branch]
                 args[0] = unknowns.setdefault(args[0], var(f"side {len(unknowns)}"))
             return rebuild(node, args)

@@ -5,7 +5,9 @@ from spec_texts import PLANT, errors, model_of
 
 import clbf
 from clbf.checker.arithmetic.ball_arithmetic import enclose
+from clbf.checker.arithmetic.expr import ZERO
 from clbf.checker.frontend.elaborate_statements import System
+from clbf.checker.obligations import obligations
 from clbf.compiler.obligations import obligation, obligation_names
 from clbf.compiler.symbolic.float_evaluation import floats
 from clbf.grammar.parser import parse
@@ -65,6 +67,22 @@ def test_no_statement_is_passed_over(text, cause):
 def test_a_kink_cannot_have_gains_unless_its_pieces_agree():
     assert "jumps" in errors(PLANT + "barrier abs(x) <= 1 gains [1]")[0].message
     assert model_of(PLANT + "barrier max(x, 0)^2 + x*abs(x) <= 1 gains [1]").lower_barriers
+
+
+@pytest.mark.parametrize(("flow", "jumps"), [("1, -1", True), ("-x, -2*x", False)])
+def test_a_kink_and_a_jump_that_cancel_cannot_have_gains(flow, jumps):
+    """dot(y - |x|) is w + 1 on both sides. Yet a run slides along x = 0, where it is w."""
+    text = f"""
+        state x, y, w in [-2, 2] assumed
+        input u in [-9, 9]
+        [x, y, w]' = [if(x < 0, {flow}), w, u]
+        barrier y >= abs(x) gains [1]
+    """
+    assert bool(obligations(System(parse(text), {}), ZERO, ZERO)["defined"].goals) == jumps
+    if jumps:
+        assert "jumps" in errors(text)[0].message
+    else:
+        assert model_of(text).lower_barriers
 
 
 def test_an_equilibrium_cannot_lie_on_a_seam():
