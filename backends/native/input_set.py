@@ -145,8 +145,14 @@ class FloatInputSet:
     def room(self, base: Floats, centre: Floats, slopes: Floats) -> Floats:
         """For each input, a factor up to 1 that keeps base + factor·(centre + slopes·ξ) inside."""
         spread = np.abs(slopes).sum(1)
-        above = (self._hi - base) / np.maximum(centre + spread, TINY)
-        below = (base - self._lo) / np.maximum(spread - centre, TINY)
+        above, below = (
+            # A base at a limit has all the room it needs for a move away from that limit.
+            np.where(needed > 0, free / np.maximum(needed, TINY), 1)
+            for free, needed in (
+                (self._hi - base, centre + spread),
+                (base - self._lo, spread - centre),
+            )
+        )
         factor: Floats = np.minimum(1, np.minimum(above, below))
         for part, radius in self._balls:
             free = radius * _INSIDE - np.linalg.norm(base[part], axis=0)

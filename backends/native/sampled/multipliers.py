@@ -136,7 +136,9 @@ def attempt(over: TaylorModels, enclosure: Enclosure, period: float) -> Attempt:
             gains = _variation(over, row.quadratic)
             total = gains.sum(0) + 2 * row.remainder + TINY
             level = _variation(over, enclosure.premises[0, index, CENTRE:])
-            worth = np.where(blamed, gains / total + level / (level.sum(0) + TINY) / 4, worth)
+            # A row that fails by more than it varies needs the box to get clear of the barrier.
+            own = gains / np.fmax(total, row.excess)
+            worth = np.where(blamed, own + level / (level.sum(0) + TINY) / 4, worth)
             vague = np.where(blamed, 1 - gains.sum(0) / total, vague)
             worst = np.where(blamed, row.excess, worst)
             near &= ~blamed | (row.quadratic[0] / 3 + gains[-1] + row.remainder / 2 < 0)

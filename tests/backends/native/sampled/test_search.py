@@ -6,6 +6,7 @@ from certificate_cases import assert_replays, proved
 from held_cases import PROVABLE, bias, drift, jump, kick, rotation, tied, valley, valley_on_the_seam
 
 import clbf
+from clbf.backends.native.input_set import FloatInputSet
 from clbf.backends.native.prover import Native
 from clbf.backends.native.sampled.quadratics import minimax, through
 from clbf.backends.protocol import Request
@@ -91,3 +92,20 @@ def test_the_minimax_finds_a_thin_optimum_on_a_limit():
         return np.array([[cost], [v[0] - 1]])
 
     assert minimax(through(rows, 2), 1)[:, 0] == pytest.approx([1, 0.7], abs=0.02)
+
+
+def test_a_face_just_behind_another_takes_few_boxes():
+    text = (
+        "state z in [0, 10]\nstate w in [-4, 4] assumed\nassume z >= 1\ninput u in [0, 15]\n"
+        "z' = w\nw' = u - 10\nperiod 0.05\nbarrier z <= 9.998\n"
+        "barrier z + 0.044*w + 0.027*w^2 + 0.01*w^3 - 0.0012*w^4 <= 9.988\n"
+    )
+    (goal,) = obligation(clbf.loads(text)._model, "sampled").goals
+    assert Native(max_boxes=2000).decide(goal, Request()).verdict == "verified"
+
+
+@pytest.mark.parametrize(("ends", "move"), [("0, 2", 4.0), ("-2, 0", -4.0)])
+def test_an_input_that_rests_at_a_limit_has_room_to_leave_it(ends, move):
+    model = clbf.loads(f"state x in [0, 1]\ninput u in [{ends}]\nx' = u")._model
+    inputs, moves = FloatInputSet(model.input_set, np.zeros(1)), np.array([[move, -move]])
+    assert inputs.room(inputs.rest, moves, np.zeros((1, 1, 2)))[0] == pytest.approx([0.5, 0])
