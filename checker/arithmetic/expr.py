@@ -121,7 +121,7 @@ def total(parts: Iterable[Expr]) -> Expr:
 
 
 def inner(left: Iterable[Expr], right: Iterable[Expr]) -> Expr:
-    return total(a * b for a, b in zip(left, right, strict=True))
+    return total(a * b for a, b in zip(left, right, strict=True) if ZERO not in (a, b))
 
 
 def unit(expr: Expr) -> Expr:
