@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from clbf.backends.evidence import IdentityProof, Term
-from clbf.backends.sos.costs import TimeRanOut, memory_limit
+from clbf.backends.sos.costs import TimeRanOut
 from clbf.backends.sos.layout import Layout, Shape
 from clbf.backends.sos.lifting import ALGEBRAIC, Lifting
 from clbf.backends.sos.neighbourhoods import Radii, around_region, beyond, within_region
@@ -132,11 +132,9 @@ class Attempts:
                 self._add(statement, replace(shape, level=shape.level + 1))
             return
         size = layout.size()
-        if size.bytes > memory_limit():
-            self._obstacle = self._obstacle or (
-                f"degree {2 * max(layout.halves)} in {len(statement.problem.variables)} variables "
-                f"would take about {size.bytes / 2**30:.2g} GB of memory"
-            )
+        if size.refusal:
+            degree, n = 2 * max(layout.halves), len(statement.problem.variables)
+            self._obstacle = self._obstacle or f"degree {degree} in {n} variables {size.refusal}"
             return
         seconds, self._serial = size.seconds, self._serial + 1
         rank = seconds * statement.doubt * (1 + shape.rational / 2) * 2**shape.level

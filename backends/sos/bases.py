@@ -6,10 +6,19 @@ from itertools import combinations, combinations_with_replacement
 
 from flint import fmpq
 
-from clbf.backends.sos.costs import check_time
+from clbf.backends.sos.costs import Size, check_time
 from clbf.backends.sos.layout import Direction, Layout
 from clbf.backends.sos.lifting import Fact
-from clbf.backends.sos.polynomial import ONE, Monomial, graded, monomial, over, times, total
+from clbf.backends.sos.polynomial import (
+    ONE,
+    Monomial,
+    OutOfReach,
+    graded,
+    monomial,
+    over,
+    times,
+    total,
+)
 from clbf.backends.sos.positivstellensatz import Demand
 from clbf.backends.sos.program import Block, Column, Free, Program, unit
 from clbf.backends.sos.sparsity import Clique, SignSymmetry
@@ -53,9 +62,14 @@ class _Builder:
         for i, m in (row for unknown in free for row in unknown.column):
             supports[i].add(m)
         terms = [term for i, support in enumerate(supports) for term in self._terms(i, support)]
+        blocks = [term for term in terms if isinstance(term, Block)]
+        # With parameters the layout can only guess. The columns, which take the room, come later.
+        products = sum(len(b.basis) ** 2 // 2 * len(b.fact.polynomial.terms) for b in blocks)
+        if refusal := Size([len(block.basis) for block in blocks], products).refusal:
+            raise OutOfReach(f"the next program {refusal}")
         return Program(
             [*free, *(term for term in terms if isinstance(term, Free))],
-            [term for term in terms if isinstance(term, Block)],
+            blocks,
             [i for i, demand in enumerate(self._problem.demands) if demand.strict],
             self._problem.punctured,
         )
@@ -90,6 +104,8 @@ class _Builder:
         for clique in layout.cliques[i]:
             check_time(self._deadline)
             basis = _standard(self._basis(clique, layout.halves[i], mixed), facts)
+            if refusal := Size([len(basis)]).refusal:
+                raise OutOfReach(f"a Gram matrix of order {len(basis)} {refusal}")
             own = [fact for fact, variables in local.items() if variables <= clique]
             pairs = (
                 combinations_with_replacement(basis, 2)
@@ -161,8 +177,13 @@ def _standard(monomials: Iterable[Monomial], facts: Sequence[Fact]) -> list[Mono
     return sorted((m for m in monomials if all(over(m, n) is None for n in leads)), key=graded)
 
 
-def _common_halves(monomials: Iterable[Monomial]) -> list[Monomial]:
-    """Few monomials such that each of these has one as its larger half, chosen greedily."""
+def _common_halves(monomials: Sequence[Monomial]) -> list[Monomial]:
+    """Few monomials such that each of these has one as its larger half, chosen greedily.
+
+    For single variables 1 will do, or each parameter of a dense row would need all of them.
+    """
+    if sum(len(m) == 1 for m in monomials) > _FEW:
+        monomials = [() if len(m) == 1 else m for m in monomials]
     left, chosen = [set(combinations(m, (len(m) + 1) // 2)) for m in monomials], []
     while left:
         counts = Counter(half for halves in left for half in halves)

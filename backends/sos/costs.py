@@ -76,3 +76,9 @@ class Size:
         """Most of it is the exact data, unless Clarabel's dense matrices are large."""
         dense = 80 * sum(k**2 for k in self._entries) if self.allows_interior_point else 0
         return dense + 5000 * sum(self._entries) + 600 * min(self.products, 10**30)
+
+    @property
+    def refusal(self) -> str:
+        """Empty if it fits into memory."""
+        fits = self.bytes <= memory_limit()
+        return "" if fits else f"would take about {self.bytes / 2**30:.2g} GB of memory"

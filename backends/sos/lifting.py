@@ -30,6 +30,8 @@ Relation: TypeAlias = Literal[">", ">=", "=="]
 ALGEBRAIC = ("recip", "sqrt", "abs", "max")
 """An equation defines these. Sine and cosine have one between them."""
 _MAX_DEGREE, _MAX_LIFTS = 40, 500
+_PARTS = [arb(k / 16, 1 / 16) for k in range(-15, 16, 2)]
+"""Of [-1, 1], as the checker takes them. On a whole range, 1 - tanh² would reach far above 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +169,9 @@ class Lifting:
         (centre,), series = substitute(node.args, self._centre), [call(node.op, var("t"))]
         for j in range(1, order + 1):
             series.append(derivatives(series[-1:], "t")[0] * Fraction(1, j))
-        ranges = enclose(series, {"t": arb.union(*enclose([centre, *node.args], self._box))})
+        between = arb.union(*enclose([centre, *node.args], self._box))
+        parts = (enclose(series, {"t": between.mid() + between.rad() * part}) for part in _PARTS)
+        ranges = [reduce(arb.union, values) for values in zip(*parts, strict=True)]
         if not all(value.is_finite() for value in ranges):
             raise OutOfReach(f"`{node.op}` is not shown to be smooth on the whole range")
         return self.expand([centre, *substitute(series[:-1], {"t": centre})], met), ranges[-1]

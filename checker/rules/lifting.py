@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import reduce
 from typing import TypeAlias
 
 from flint import arb, fmpq, fmpq_mpoly, fmpq_mpoly_ctx
@@ -18,6 +19,7 @@ Facts: TypeAlias = dict[str, tuple[fmpq_mpoly, str]]
 """By name: a polynomial p, and whether -p < 0, -p <= 0 or -p == 0."""
 RULE = "identities"
 _MAX_DEGREE, _MAX_PRODUCTS, _MAX_ORDER = 200, 10**8, 12
+_PARTS = [arb(k / 16, 1 / 16) for k in range(-15, 16, 2)]  # They cover [-1, 1].
 
 
 def rational(value: Fraction) -> fmpq:
@@ -108,8 +110,9 @@ class Lifting:
             for j in range(1, order + 1):
                 series.append(expr.partials(series[-1:], "t")[0].scaled(Fraction(1, j)))
             (c,) = substitute(node.args, self._centre)
-            between = arb.union(*enclose([c, *node.args], self._box))
-            *_, enclosure = ranges = enclose(series, {"t": between})
+            xi = arb.union(*enclose([c, *node.args], self._box))
+            parts = (enclose(series, {"t": xi.mid() + xi.rad() * part}) for part in _PARTS)
+            *_, enclosure = ranges = [reduce(arb.union, x) for x in zip(*parts, strict=True)]
             require(all(x.is_finite() for x in ranges), RULE, f"`{node.op}` may not be smooth")
             start, *weights = self.expand([c, *substitute(series[:-1], {"t": c})], facts)
             for weight in reversed(weights):

@@ -13,7 +13,7 @@ from spec_texts import ROOT, model_of
 import clbf
 from clbf.backends.protocol import Request
 from clbf.backends.registry import get_backend
-from clbf.backends.sos import attempts, search, solvers
+from clbf.backends.sos import attempts, costs, program, search, solvers
 from clbf.backends.sos.positivstellensatz import has_farkas_form
 from clbf.certificates.write import certificate_of
 from clbf.compiler.obligations import obligation
@@ -180,3 +180,28 @@ def test_a_spec_that_boxes_settle_at_once_loads_nothing_of_it():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout == "[]\n"
+
+
+def test_a_remainder_is_bounded_piece_by_piece():
+    """tanh(x)/x is at most 1, but the derivative's enclosure on all of [-1, 1] reaches 1.58."""
+    ((*_, order, lo, hi),) = evidence_of(claim("x*tanh(x) <= 1.1*x^2", states="x")).lifts
+    assert order == 1
+    assert 0.3 < lo < hi < 1.1
+
+
+def test_a_function_that_meets_every_state_is_one_monomial_of_the_basis():
+    names = [f"x{i}" for i in range(8)]
+    rows = f"exp(x0)*({' + '.join(names)}) < 9"
+    evidence = evidence_of(
+        claim(rows, " + ".join(f"{x}^2" for x in names) + " <= 1", ", ".join(names))
+    )
+    assert max(len(basis) for terms in evidence.identities for _, basis, _ in terms) <= 10
+
+
+def test_a_program_that_outgrows_its_estimate_is_refused_before_its_columns_exist(monkeypatch):
+    (goal,) = obligation(model_of(claim("x^4 + y^4 >= x^3*y")), "c").goals
+    waiting = attempts.Attempts(goal)
+    monkeypatch.setattr(costs, "memory_limit", lambda: 1000)
+    monkeypatch.delattr(program.Block, "columns")
+    assert waiting.try_next(Request().deadline) is None
+    assert "GB of memory" in waiting.reason(False)
