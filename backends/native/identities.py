@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from clbf.backends.sos.attempts import Attempts
 
 _NAME = "sos"
-_MANY = 13
+MANY = 13
 """From so many states on, the first program comes before the first box."""
 _PIECE, _NEAR = 0.04, 6.0
 """The seconds that a piece of the search takes besides its boxes, and those that are no concern."""
@@ -38,14 +38,18 @@ class Identities:
         """By the halvings of the neighbourhood. Those for the whole goal have none."""
         self._spent = self._allowance = 0.0
         # With few states, the search first gets its chance to change the frame.
-        self._pieces, self._next_review = 0, 2 if len(goal.domain) < _MANY - 2 else 1
+        self._pieces, self._next_review = 0, 2 if len(goal.domain) < MANY - 2 else 1
         self._closed = False
 
     def before_boxes(self) -> Outcome | None:
         n = len(self._goal.domain)
-        if n < _MANY or self._goal.negated:
+        if n < MANY or self._goal.negated:
             return None
         return self._spend(min(self._of(0).next_cost or 0, n / 5), False)
+
+    def ahead_of(self, seconds: float) -> Outcome | None:
+        """Their share of a first piece that would take so long."""
+        return self._spend(min(_SHARE_AMONG_MANY * seconds, _LAST), False)
 
     def after_piece(
         self, blocked: bool, spent: float, left: Callable[[float], float]
@@ -60,7 +64,7 @@ class Identities:
             self._allowance = max(self._allowance, min(ahead / 4, _LAST) * (ahead > _NEAR))
         if not self._allowance and spent < _NEAR:
             return None
-        share = _SHARE if len(self._goal.domain) < _MANY else _SHARE_AMONG_MANY
+        share = _SHARE if len(self._goal.domain) < MANY else _SHARE_AMONG_MANY
         return self._spend(self._allowance + share * spent, False)
 
     def at_last(self) -> Outcome | None:

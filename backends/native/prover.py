@@ -18,7 +18,7 @@ from clbf.backends.native.branch_and_bound import BranchAndBound, Subtree
 from clbf.backends.native.heuristics import many_states
 from clbf.backends.native.heuristics.coordinates import Frames
 from clbf.backends.native.heuristics.exact_inputs import exact_proofs
-from clbf.backends.native.identities import Identities
+from clbf.backends.native.identities import MANY, Identities
 from clbf.backends.native.layout import Layout
 from clbf.backends.native.normal_form import cells, normalize
 from clbf.backends.native.proof_tree import Boxes, Ids
@@ -31,7 +31,6 @@ from clbf.compiler.symbolic.printing import assignments
 from clbf.version import __version__
 
 _NAME = "native"
-_MANY_STATES = 8
 _LAST_CHANCE = 24
 """The pieces that may still look for a counterexample once no proof can come of the search."""
 _PIECE = 1020
@@ -106,6 +105,8 @@ class _Run:
     ) -> None:
         self._goal, self._request, self._max_boxes = goal, request, max_boxes
         self._helper = helper
+        self._is_vast = len(goal.domain) >= MANY and not goal.negated
+        """Whether even the first piece of the search is worth sparing."""
         self._normal = normalize(goal)
         self._frames = Frames(self._normal).all()
         self._waiting: list[Boxes] = []
@@ -187,6 +188,8 @@ class _Run:
         request = self._request
         if not self._waiting:
             return None
+        if self._is_vast and (end := self._before_any_piece()):
+            return end
         chances, pieces = _LAST_CHANCE, 0
         given, piece = self._first_piece()
         while not piece.counterexample:
@@ -225,13 +228,21 @@ class _Run:
         given = self._waiting.pop()
         return given, self._search.explore(given, self._request.remaining, first=True)
 
+    def _before_any_piece(self) -> Counterexample | Outcome | None:
+        seconds = kernel.LEAST_BOXES * self._search.seconds_per_box
+        return self._climb() or (self._helper.ahead_of(seconds) if self._helper else None)
+
+    def _climb(self) -> Counterexample | None:
+        hunter = self._search.hunter
+        x = many_states.suspects(self._goal, hunter.landscape)
+        return hunter.hunt(x, np.full(x.shape[1], 1e-2), 0)
+
     def _ask_others(self, pieces: int) -> Counterexample | Outcome | None:
         """Between two pieces: a climb that suits many states, and sums of squares."""
         search, cost = self._search, self._search.seconds_per_box
-        if pieces == 1 and len(self._goal.domain) >= _MANY_STATES:
-            x = many_states.suspects(self._goal, search.hunter.landscape)
-            if found := search.hunter.hunt(x, np.full(x.shape[1], 1e-2), 0):
-                return found
+        is_due = pieces == 1 and len(self._goal.domain) >= many_states.MANY_STATES
+        if is_due and not self._is_vast and (found := self._climb()):
+            return found
 
         def left(limit: float) -> float:
             with kernel.compiling():

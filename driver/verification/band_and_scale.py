@@ -13,6 +13,7 @@ from fractions import Fraction
 import numpy as np
 
 from clbf.backends.evidence import Counterexample, TreeProof
+from clbf.backends.native.heuristics import many_states
 from clbf.backends.native.heuristics.coordinates import choose_frame
 from clbf.backends.native.heuristics.falsification import Falsifier
 from clbf.backends.native.heuristics.hunt import confirm
@@ -30,6 +31,8 @@ FALLBACK_BAND = Fraction(1, 100)
 _WIDEST, _NARROWEST = 0.9, 1e-9
 _CLOSE_ENOUGH = 1.2
 """The band search stops when the band that fails is at most this many times the one that holds."""
+_ASCENT = 200
+"""The most steps along the gradient, where random steps would not find the largest V."""
 _SHAVE = 1 - 3e-4
 """The share of the largest α that is taken. The rest is the margin that its proof lives on."""
 
@@ -120,7 +123,10 @@ def choose_scale(model: Model, band: Expr, request: Request) -> Choice:
     assert model.lyapunov
     normal = replace(normal, rows=((model.lyapunov.value.expr,),))
     landscape = Falsifier(normal, choose_frame(normal).shape)
-    starts, scores = landscape.score(np.c_[landscape.origin, landscape.samples(1024)])
+    starts = np.c_[landscape.origin, landscape.samples(1024)]
+    if len(model.states) >= many_states.MANY_STATES:
+        starts = np.c_[many_states.suspects(normal.goal, landscape, math.inf, _ASCENT), starts]
+    starts, scores = landscape.score(starts)
     starts = starts[:, np.argsort(-scores, kind="stable")[:6]]
     room, reason = float(floats([1 - band])[0]), "time ran out"
     while request.remaining > 0:

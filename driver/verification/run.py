@@ -189,7 +189,10 @@ class Verification:
                 parts.append(self._in_chosen_band(goal, edge, own))
             else:
                 parts.append(self._part(goal, own))
-            if parts[-1].verdict == Verdict.REFUTED:
+            verdict = parts[-1].verdict
+            if verdict == Verdict.REFUTED or (
+                verdict == Verdict.UNKNOWN and request.remaining <= 0
+            ):
                 break
         return parts
 

@@ -131,8 +131,8 @@ def test_a_parameter_overrides_a_let(spec):
 
 
 def test_a_time_out_says_how_far_the_proof_got_and_where(spec):
-    # True with a margin far too thin for any number of boxes.
-    text = PLANT + "claim c: forall exists sin(9*x*y)^2 + cos(9*x*y)^2 < 1 + 1e-11"
+    # True with a margin far too thin for any number of boxes, and by no polynomial identity.
+    text = PLANT + "claim c: forall exists atan(tan(sin(9*x*y))) < sin(9*x*y) + 1e-11"
     done = verify(spec(text), "--timeout", "0.2")
     assert done.exit_code == 3
     found = re.search(r"time ran out .* with (.*)% of .* at x = (.*), y = (.*)\n", done.stdout)

@@ -20,6 +20,8 @@ _REACH = 1e6
 _ON_SURFACE = 1e-8
 """A condition holds within this distance, as a share of the region."""
 _SCENARIOS = 130
+_ROUND_FROM = 12
+"""With more states, nearly all of a cube is too far from its ball for a projection to get there."""
 
 
 class Falsifier:
@@ -183,6 +185,8 @@ class Falsifier:
     def samples(self, count: int) -> Floats:
         """Seeded points: half over the domain, half over the region of interest."""
         unit = np.random.default_rng(0).uniform(-1, 1, (2, len(self.lo), count // 2))
+        if len(self.lo) > _ROUND_FROM:
+            unit[1] *= 2 / len(self.lo) ** 0.5
         spread = (self.lo + self.hi + unit[0] * (self.hi - self.lo)) / 2
         return np.hstack([spread, np.clip(self.origin + self.shape @ unit[1], self.lo, self.hi)])
 
