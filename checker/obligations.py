@@ -6,15 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from clbf.checker.arithmetic.expr import ONE, ZERO, Expr, along, variable
-from clbf.checker.arithmetic.piecewise import (
-    Atom,
-    across,
-    as_pieces,
-    cases,
-    is_periodic,
-    jumps_merge,
-    mismatch,
-)
+from clbf.checker.arithmetic.piecewise import Atom, Seam, as_pieces, cases
 from clbf.checker.frontend.elaborate_expressions import Term
 from clbf.checker.frontend.elaborate_statements import Comparison, Factor, System, interval
 
@@ -100,7 +92,7 @@ class _Builder:
         self._system, self._assumed = system, _atoms(system.assumptions)
         self._levels = _atoms(system.barriers + system.lower_barriers)
         self._inside = self._levels + self._assumed
-        self._seams = [(seam.names[0], seam.span) for seam in system.seams]
+        self._seams = {Seam(f.names[0], f.span): f for f in system.seams}
 
     def _begin(self, name: str, on_c: bool = True) -> None:
         system = self._system
@@ -109,12 +101,12 @@ class _Builder:
         if self._assumed and not system.barriers:  # With one, `contained` needs such a state.
             never = self._plain("defined.assumptions", self._assumed, FALSE)
             self._guards.append(replace(never, negated=True))
-        for i, (x, ends) in enumerate(self._seams, 1):
-            given = [atom for atom in self._assumed if x not in atom.expr.names]
+        for i, seam in enumerate(self._seams, 1):
+            given = [atom for atom in self._assumed if seam.x not in atom.expr.names]
             for k, expr in enumerate(system.joined, 1):
-                if (gap := mismatch(expr, x, ends, system.input_names)) is not ZERO:
+                if (gap := seam.mismatch(expr, system.input_names)) is not ZERO:
                     self._guards.append(self._plain(f"defined.seam{i}.{k}", given, Atom(gap, "<=")))
-            if jumps_merge(system.dynamics, x, ends):
+            if seam.jumps_differ(system.dynamics):
                 self._guards.append(self._plain(f"defined.seam{i}.jumps", [], FALSE))
         levels = system.lower_barriers + system.barriers if on_c else []
         self._define_in_turn("barrier{}" if len(levels) > 1 else "barrier", levels, self._assumed)
@@ -155,9 +147,9 @@ class _Builder:
         """`local` is V and the dynamics, if the equilibrium is left out."""
         system = self._system
         found = [case for row in rows for case in cases(row, local, system.surfaces)]
-        for x, ends in self._seams:
+        for seam in self._seams:
             # The rule `equilibrium` says nothing of the other end's rows, and fails for V = 0.
-            more = [other for row, _ in found for other in across(row, x, ends, given)]
+            more = [other for row, _ in found for other in seam.across(row, given)]
             found += [(row, [ZERO, *local[1:]]) for row in more]
         rows = [row for row, _ in found]
         punctured = [Puncture(parts[0], parts[1:]) for _, parts in found if local]
@@ -234,7 +226,7 @@ class _Builder:
             limits = [atom.expr for atom in self._assumed]
             limits += [-atom.expr for atom in self._assumed if atom.relation == "=="]
             limits += [face for factor in system.assumed for face in factor.constraints]
-            seams = [f for f in system.seams if not is_periodic(system.joined, f.names[0], f.span)]
+            seams = [f for seam, f in self._seams.items() if not seam.is_periodic(system.joined)]
             hold = Hold(system.period, system.dynamics, len(rates), limits, seams)
             goal = Goal("sampled", system.domain, system.rest, inside, [FALSE], system.inputs)
             self._goals.append(replace(goal, disturbances=system.disturbances, hold=hold))

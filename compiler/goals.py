@@ -6,20 +6,21 @@ from functools import cached_property
 
 from clbf.compiler.frontend.guarded_terms import Term
 from clbf.compiler.frontend.model import Comparison, Model
-from clbf.compiler.ir.cases import across_seam, cases
+from clbf.compiler.ir.cases import cases
 from clbf.compiler.ir.goal import Atom, Goal, GoalKind, Puncture
+from clbf.compiler.ir.seams import across_seam, at_ends, jumps_differ
 from clbf.compiler.ir.sets import Ball, InputSet, Interval
 from clbf.compiler.symbolic import ball_arithmetic
 from clbf.compiler.symbolic.calculus import affine_parts
 from clbf.compiler.symbolic.expr import PI, ZERO, Expr, substitute, total, var
-from clbf.compiler.symbolic.piecewise import as_pieces, selections, simplified
+from clbf.compiler.symbolic.piecewise import simplified
 
 FALSE = Atom(ZERO, "<")
 Goals = tuple[Goal, ...]
 _SEAM_HINT = "write it in sines and cosines; or, if C stays clear of the ends, leave out `periodic`"
 _TURN_HINT = "this range is not exactly one turn; write its ends with `pi`"
 _CASE_HINT = "a case of `if` must be defined up to its surface, so switch a little before a pole"
-_MERGE_HINT = "give both the same condition, or write the dynamics in sines and cosines"
+_JUMP_HINT = "write each condition that can change on the seam in sines and cosines"
 
 
 def _seam_hint(seam: Interval) -> str:
@@ -141,10 +142,10 @@ class GoalBuilder:
                     failure = f"{title} differs between the two ends of `{seam}`"
                     goal = self._guard(f"defined.seam{i}.{k}", given, Atom(gap, "<="), failure)
                     guards += (replace(goal, hint=_seam_hint(seam)),)
-            if self._jumps_merge(seam):
-                failure = f"two jumps of the dynamics have one surface at an end of `{seam}`"
+            if jumps_differ(self.model.dynamics, seam):
+                failure = f"the jumps of the dynamics are not the same at the two ends of `{seam}`"
                 goal = self._guard(f"defined.seam{i}.jumps", (), FALSE, failure)
-                guards += (replace(goal, hint=_MERGE_HINT),)
+                guards += (replace(goal, hint=_JUMP_HINT),)
         return guards
 
     @cached_property
@@ -167,29 +168,13 @@ class GoalBuilder:
         }
 
     def _gap(self, expr: Expr, seam: Interval) -> Expr:
-        """At most 0 just where the two ends agree, for every input and in every case of a jump."""
-        forms = list(dict.fromkeys([expr, as_pieces(expr)]))
-        low, high = (substitute(forms, {seam.name: end}) for end in (seam.lo, seam.hi))
-        gaps = (simplified(simplified(b) - simplified(a)) for a, b in zip(low, high, strict=True))
-        parts = (affine_parts(gap, self.model.inputs) for gap in gaps)
-        return total(part**2 for offset, slopes in parts for part in (offset, *slopes))
-
-    def _jumps_merge(self, seam: Interval) -> bool:
-        """Whether two surfaces become one at an end. `_gap` could not tell their cases apart."""
-        dynamics = self.model.dynamics
-        surfaces = list({as_pieces(surface) for _, surface in selections(*dynamics)})
-        for end in seam.lo, seam.hi:
-            there = map(simplified, substitute(surfaces, {seam.name: end}))
-            met = [c for c in there if c.variables or not ball_arithmetic.sign(c)]
-            if len(set(met)) < len(met):
-                return not _is_periodic(dynamics, seam)
-        return False
+        """At most 0 just where the two ends agree, for every input."""
+        (low,), (high,) = at_ends([expr], seam)
+        offset, slopes = affine_parts(simplified(high - low), self.model.inputs)
+        return total(part**2 for part in (offset, *slopes))
 
     def must_wrap(self, seam: Interval) -> bool:
         """Whether something is not plainly periodic, and so is read wrongly beyond the ends."""
-        return not _is_periodic(list(self._joined.values()), seam)
-
-
-def _is_periodic(exprs: Sequence[Expr], seam: Interval) -> bool:
-    turned = substitute(exprs, {seam.name: var(seam.name) + seam.hi - seam.lo})
-    return all(simplified(a) is simplified(b) for a, b in zip(exprs, turned, strict=True))
+        exprs = list(self._joined.values())
+        turned = substitute(exprs, {seam.name: var(seam.name) + seam.hi - seam.lo})
+        return list(map(simplified, exprs)) != list(map(simplified, turned))

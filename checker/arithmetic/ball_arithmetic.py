@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
+from operator import mul
 
 from flint import arb, arb_mat, fmpq
 
@@ -11,11 +12,7 @@ from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.arithmetic.zero_test import is_zero
 
 _HIGHEST = 5120
-_OPERATIONS: dict[str, Callable[..., arb]] = {
-    "one": lambda: arb(1),
-    "pi": arb.pi,
-    "mul": lambda x, y: x * y,
-}
+_OPERATIONS: dict[str, Callable[..., arb]] = {"one": lambda: arb(1), "pi": arb.pi, "mul": mul}
 
 
 def ball(value: Fraction) -> arb:

@@ -1,7 +1,7 @@
 """Expressions with kinks, jumps and seams: their cases, and whether those join up."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from operator import sub
 from typing import NamedTuple, cast
 
@@ -38,9 +38,9 @@ class Atom(NamedTuple):
 Case = tuple[Atom, list[Expr]]
 
 
-def selections(expr: Expr) -> set[tuple[str, Expr]]:
+def selections(*roots: Expr) -> set[tuple[str, Expr]]:
     """The operation and the surface of each."""
-    return {(node.op, node.args[0]) for node in subterms([expr]) if node.op in SELECTIONS}
+    return {(node.op, node.args[0]) for node in subterms(roots) if node.op in SELECTIONS}
 
 
 def cases(row: Atom, local: Sequence[Expr], known: list[Expr], closed: bool = True) -> list[Case]:
@@ -97,15 +97,13 @@ def _on_branch(roots: list[Expr], op: str, surface: Expr, branch: int) -> list[E
     return fold(roots, rule)
 
 
+def _with_selections(roots: list[Expr], rule: Callable[[Expr, list[Expr]], Expr]) -> list[Expr]:
+    return fold(roots, lambda node, args: (rule if node.op in SELECTIONS else rebuilt)(node, args))
+
+
 def as_pieces(expr: Expr) -> Expr:
     """With a `piece` for each `switch`, a derivative is split apart from the dynamics' jumps."""
-
-    def rule(node: Expr, args: list[Expr]) -> Expr:
-        if node.op in SELECTIONS:
-            return apply("piece", node.args[0], args[_BELOW], args[_ABOVE])
-        return rebuilt(node, args)
-
-    return fold([expr], rule)[0]
+    return _with_selections([expr], lambda s, x: apply("piece", s.args[0], x[_BELOW], x[_ABOVE]))[0]
 
 
 def joins_up(expr: Expr) -> bool:
@@ -118,11 +116,11 @@ def joins_up(expr: Expr) -> bool:
         def rule(node: Expr, args: list[Expr]) -> Expr:
             if node.op == op and node.args[0] is surface:
                 return args[branch]
-            if node.op in SELECTIONS:  # A run may meet each of its branches at the very same state.
-                args[0] = unknowns.setdefault(args[0], variable(f"side {len(unknowns)}"))
-            return rebuilt(node, args)
+            # A run may meet each branch of another selection at the very same state.
+            unknown = unknowns.setdefault(args[0], variable(f"side {len(unknowns)}"))
+            return apply(node.op, unknown, *args[1:])
 
-        return fold([expr], rule)[0]
+        return _with_selections([expr], rule)[0]
 
     sides = ((c, *(taking(op, c, k) for k in (_BELOW, _ON, _ABOVE))) for op, c in selections(expr))
     return all(_vanish([below - on, above - on], c) for c, below, on, above in sides)
@@ -153,6 +151,8 @@ def simplified(expr: Expr) -> Expr:
             halves = math.floor(args[0].terms.get(PI, 0))
             turned = apply(node.op, args[0] - PI.scaled(halves))
             node = -turned if halves % 2 and node.op != "tan" else turned
+        elif node.op in SELECTIONS and not args[0].names and (side := sign(args[0])):
+            node = args[_BELOW if side < 0 else _ABOVE]
         else:
             node = rebuilt(node, args)
         return node if node.names or sign(node) != 0 else ZERO
@@ -160,34 +160,49 @@ def simplified(expr: Expr) -> Expr:
     return fold([expr], rule)[0]
 
 
-def _at_ends(exprs: list[Expr], x: str, ends: Sequence[Expr]) -> list[list[Expr]]:
-    return [list(map(simplified, substitute(exprs, {x: end}))) for end in ends]
+class Seam(NamedTuple):
+    """A periodic state, and the ends of its range."""
 
+    x: str
+    ends: tuple[Expr, Expr]
 
-def mismatch(expr: Expr, x: str, ends: Sequence[Expr], inputs: Sequence[str]) -> Expr:
-    """At most 0 just where the ends of x agree, for every input and in every case of a jump."""
-    low, high = _at_ends(list(dict.fromkeys([expr, as_pieces(expr)])), x, ends)
-    gaps = (affine_parts(simplified(b - a), inputs) for a, b in zip(low, high, strict=True))
-    return inner(parts := [e for offset, slopes in gaps for e in (offset, *slopes)], parts)
+    def _at(self, exprs: Sequence[Expr], *values: Expr) -> list[list[Expr]]:
+        ends = values or self.ends
+        return [list(map(simplified, substitute(exprs, {self.x: end}))) for end in ends]
 
+    def _held_apart(self, roots: list[Expr]) -> list[Expr]:
+        """Each condition as a piece of its own: at an end, no case then drops out or cancels."""
+        lower, upper = (variable(self.x) - end for end in self.ends)
+        numbers = {lower: 1, upper: 1, -lower: 2, -upper: 2}  # The seam is one surface.
 
-def jumps_merge(dynamics: Sequence[Expr], x: str, ends: Sequence[Expr]) -> bool:
-    """Whether two surfaces become one at an end of x: `mismatch` cannot tell their cases apart."""
-    surfaces = list({as_pieces(c) for rate in dynamics for _, c in selections(rate)})
-    met = ([c for c in there if c.names or not sign(c)] for there in _at_ends(surfaces, x, ends))
-    return any(len({*there}) < len(there) for there in met) and not is_periodic(dynamics, x, ends)
+        def rule(node: Expr, args: list[Expr]) -> Expr:
+            own = ONE.scaled(numbers.setdefault(node.args[0], len(numbers)))
+            return apply(node.op, apply("piece", args[0], -own, own), *args[1:])
 
+        return _with_selections(roots, rule)
 
-def across(row: Atom, x: str, ends: Sequence[Expr], given: Sequence[Atom]) -> Iterator[Atom]:
-    """At each end of a periodic x, the row of the other end applies too, if they differ."""
-    atoms = [*row.when, *(atom for atom in given if x in atom.expr.names)]
-    low, high = _at_ends([row.expr, *(atom.expr for atom in atoms)], x, ends)
-    for (expr, *values), end in zip((high, low), ends, strict=True) if low != high else ():
-        pairs = zip(values, atoms, strict=True)
-        when = (Atom(value, "==" if atom.relation == "==" else "<=") for value, atom in pairs)
-        yield Atom(expr, row.relation, (Atom(variable(x) - end, "=="), *when))
+    def mismatch(self, expr: Expr, inputs: Sequence[str]) -> Expr:
+        """At most 0 just where the ends agree, for every input."""
+        (low,), (high,) = self._at([expr])
+        offset, slopes = affine_parts(simplified(high - low), inputs)
+        return inner([offset, *slopes], [offset, *slopes])
 
+    def jumps_differ(self, dynamics: Sequence[Expr]) -> bool:
+        """Whether one end may have a case that the other lacks. A jump in a condition ties two."""
+        within = [c for _, c in selections(*(surface for _, surface in selections(*dynamics)))]
+        low, high = self._at(self._held_apart([*dynamics, *within]))
+        gaps, n = list(map(simplified, map(sub, high, low))), len(dynamics)
+        return bool(selections(*gaps[:n]) or (selections(*low[:n]) and {*gaps[n:]} - {ZERO}))
 
-def is_periodic(exprs: Sequence[Expr], x: str, ends: Sequence[Expr]) -> bool:
-    turned = substitute(exprs, {x: variable(x) + ends[1] - ends[0]})
-    return list(map(simplified, exprs)) == list(map(simplified, turned))
+    def across(self, row: Atom, given: Sequence[Atom]) -> Iterator[Atom]:
+        """At each end the row of the other end applies too, if they differ."""
+        atoms = [*row.when, *(atom for atom in given if self.x in atom.expr.names)]
+        low, high = self._at([*self._held_apart([row.expr]), *(atom.expr for atom in atoms)])
+        for (expr, *rest), end in zip((high, low), self.ends, strict=True) if low != high else ():
+            pairs = zip(rest, atoms, strict=True)
+            when = (Atom(value, "==" if atom.relation == "==" else "<=") for value, atom in pairs)
+            yield Atom(expr, row.relation, (Atom(variable(self.x) - end, "=="), *when))
+
+    def is_periodic(self, exprs: Sequence[Expr]) -> bool:
+        here, turned = self._at(exprs, variable(self.x), variable(self.x) - sub(*self.ends))
+        return here == turned

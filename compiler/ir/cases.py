@@ -1,23 +1,19 @@
-"""Turns a row with kinks, jumps or a seam into smooth rows that apply under conditions."""
+"""Turns a row with kinks or jumps into smooth rows that apply under conditions."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from clbf.compiler.ir.goal import Atom, Puncture, Relation
-from clbf.compiler.ir.sets import Interval
 from clbf.compiler.symbolic.ball_arithmetic import sign
 from clbf.compiler.symbolic.expr import (
-    ZERO,
     Expr,
     combination,
     linear_form,
-    substitute,
     topological,
-    var,
 )
 from clbf.compiler.symbolic.functions import FUNCTIONS, SELECTIONS, Generated
-from clbf.compiler.symbolic.piecewise import ABOVE, BELOW, ON, on_branch, selections, simplified
+from clbf.compiler.symbolic.piecewise import ABOVE, BELOW, ON, on_branch, selections
 from clbf.compiler.symbolic.printing import show
 
 MAX_CASES = 32
@@ -118,27 +114,3 @@ def _labels(surface: Expr, depth: int) -> list[str]:
     return [
         f"{show(rising)} {relation} {show(rising - surface)}" for relation in ("<=", "==", ">=")
     ]
-
-
-def across_seam(found: list[Case], seam: Interval, given: Sequence[Atom]) -> list[Case]:
-    """At each end of a periodic range, the rows of the other end apply too, if they differ.
-
-    They apply if the premises, which are `given`, hold at that other end.
-    """
-    more = []
-    for row, puncture, _ in found:
-        atoms = [row, *row.when, *(a for a in given if seam.name in a.expr.variables)]
-        low, high = (
-            [simplified(e) for e in substitute([a.expr for a in atoms], {seam.name: end})]
-            for end in (seam.lo, seam.hi)
-        )
-        for (expr, *conditions), end in ((high, seam.lo), (low, seam.hi)) if low != high else ():
-            label = f"{seam.name} passes from {show(end)} to the other end"
-            when = [
-                Atom(e, "==" if a.relation == "==" else "<=", a.label * (a in row.when))
-                for a, e in zip(atoms[1:], conditions, strict=True)
-            ]
-            other = replace(row, expr=expr, when=(Atom(var(seam.name) - end, "==", label), *when))
-            # The argument at the equilibrium says nothing of such a row, and fails for V = 0.
-            more.append(Case(other, puncture and Puncture(ZERO, puncture.dynamics)))
-    return found + more

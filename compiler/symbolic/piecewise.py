@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from clbf.compiler.symbolic import ball_arithmetic
+from clbf.compiler.symbolic.ball_arithmetic import sign
 from clbf.compiler.symbolic.expr import (
     PI,
     ZERO,
@@ -131,8 +131,10 @@ def simplified(expr: Expr) -> Expr:
         if node.op in ("sin", "cos", "tan"):
             halves = sum(math.floor(w) for w, term in linear_form(args[0])[1] if term is PI)
             node = call(node.op, args[0] - halves * PI) * (-1) ** (halves % 2 * (node.op != "tan"))
+        elif node.op in SELECTIONS and not args[0].variables and (side := sign(args[0])):
+            node = args[BELOW if side < 0 else ABOVE]
         else:
             node = rebuild(node, args)
-        return node if node.variables or ball_arithmetic.sign(node) != 0 else ZERO
+        return node if node.variables or sign(node) != 0 else ZERO
 
     return fold([expr], rule)[0]
