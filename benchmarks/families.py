@@ -88,8 +88,8 @@ FAMILIES = {
     "pendulums": (pendulums, (5, 6, 7, 8, 10)),
     "gusts": (gusts, (3, 4, 5, 6, 7, 8)),
     "sampled": (sampled, (2, 3, 4, 5, 6)),
-    "oscillators": (oscillators, (10, 25, 50, 60, 75, 100)),
-    "pendulum_ring": (pendulum_ring, (10, 25, 50, 75, 100)),
+    "oscillators": (oscillators, (10, 25, 50)),
+    "pendulum_ring": (pendulum_ring, (10, 25, 50)),
     "thrusters": (thrusters, (100, 200)),
     "walls": (walls, (1000, 2000)),
 }

@@ -15,7 +15,7 @@ from clbf.backends.evidence import Counterexample, Grid, TreeProof
 from clbf.backends.executors import Shared
 from clbf.backends.native.arithmetic import kernel
 from clbf.backends.native.branch_and_bound import BranchAndBound, Subtree
-from clbf.backends.native.heuristics import many_states
+from clbf.backends.native.heuristics import free_inputs, many_states
 from clbf.backends.native.heuristics.coordinates import Frames
 from clbf.backends.native.heuristics.exact_inputs import exact_proofs
 from clbf.backends.native.identities import MANY, Identities
@@ -172,7 +172,7 @@ class _Run:
         n = len(self._goal.domain)
         rays = np.diag(self._frame.core[1] - self._frame.core[0]) / 2
         rays = rays if direction is None else np.c_[direction, rays]
-        scales = 0.5 ** np.arange(1, 44, 2)
+        scales = 0.5 ** np.r_[1:44:2, 48:256:8]
         z = (np.c_[rays, -rays][:, :, None] * scales).reshape(n, -1)
         return search.hunter.hunt(search.state(z), np.tile(scales, 2 * rays.shape[1]) / 4, 12)
 
@@ -234,6 +234,10 @@ class _Run:
 
     def _climb(self) -> Counterexample | None:
         hunter = self._search.hunter
+        if free_inputs.has_only_free_inputs(self._goal):
+            for state in free_inputs.suspects(self._goal, hunter.landscape, self._request.deadline):
+                if found := hunter.near(list(state)):
+                    return found
         x = many_states.suspects(self._goal, hunter.landscape)
         return hunter.hunt(x, np.full(x.shape[1], 1e-2), 0)
 
@@ -299,7 +303,9 @@ class _Run:
         return max(0.0, 1 - sum(float(share.prod(0).sum()) for share in shares))
 
     def _centre(self, box: Boxes) -> Floats:
-        return self._search.state((box.lo + box.hi) / 2)[:, 0]
+        """A slanted box may reach beyond the domain."""
+        view = self._search.hunter.landscape
+        return np.clip(self._search.state((box.lo + box.hi) / 2), view.lo, view.hi)[:, 0]
 
     def _place(self, state: Floats) -> str:
         return assignments(dict(zip(self._goal.states, state, strict=True)))

@@ -36,6 +36,16 @@ def test_a_counterexample_comes_before_the_first_box(no_boxes):
     assert result.verdict == "refuted"
 
 
+@pytest.mark.parametrize("premises", ["", "V <= 1", "V == 1"])
+def test_free_inputs_fail_on_the_surface_where_none_has_an_effect(no_boxes, premises):
+    """Two of the inputs have the same effect."""
+    effects = "(u + w)*(x0 + x1^3 - 0.3) + v*(x2 - x3*x4 + 0.2) + t*(x5 + x6 - x0)"
+    size = " + ".join(f"x{i}^2" for i in range(14))
+    claim = f"let V = {size}\nclaim c: forall {premises} exists {effects} + x7 - x8^2 < 0.5"
+    result = clbf.verify(clbf.loads(f"input u, v, w, t\n{ball(14)}{claim}"), only="c")
+    assert result.verdict == "refuted"
+
+
 def test_a_second_program_comes_before_the_first_box(no_boxes):
     """The range of tanh is not enough; its remainder is."""
     result = clbf.verify(clbf.loads(ball(14, flow="tanh({x})/2 - {x}")), only="cbf")
