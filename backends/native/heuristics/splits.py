@@ -7,7 +7,7 @@ from clbf.backends.native.arithmetic.taylor import CENTRE, HI, LO, REMAINDER, Ta
 from clbf.backends.native.heuristics.leaf_inputs import Attempt, Game, Models, by_axis
 from clbf.compiler.symbolic.float_evaluation import Floats
 
-_TURNS, _PREMISES = 0.1, 0.75
+_TURNS, _PREMISES = 0.1, 0.4
 """The weight of the inputs' effects, and of the premises, next to that of the rows."""
 
 
