@@ -15,8 +15,8 @@ _HIGHEST = 5120
 _OPERATIONS: dict[str, Callable[..., arb]] = {"one": lambda: arb(1), "pi": arb.pi, "mul": mul}
 
 
-def ball(value: Fraction) -> arb:
-    return arb(fmpq(value.numerator, value.denominator))
+def rational(value: Fraction) -> fmpq:
+    return fmpq(value.numerator, value.denominator)
 
 
 def enclose(
@@ -30,9 +30,8 @@ def enclose(
         if node.op == "var":
             value = (values or {})[node.data]
         elif node.op == "sum":
-            value = sum(
-                (ball(w) * x for w, x in zip(node.data.values(), args, strict=True)), arb(0)
-            )
+            terms = zip(node.data.values(), args, strict=True)
+            value = sum((arb(rational(w)) * x for w, x in terms), arb(0))
         elif node.op == "pow":  # By squaring, since Arb's power refuses a base around 0.
             value = args[0]
             for bit in f"{node.data:b}"[1:]:

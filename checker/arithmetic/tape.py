@@ -1,16 +1,15 @@
 """Expressions as a program on Taylor models. It holds plain data, so that it can be sent away."""
 
 from collections.abc import Sequence
-from fractions import Fraction
 from itertools import count
 from typing import Any
 
 import numpy as np
 
 from clbf.checker.arithmetic import kernel
-from clbf.checker.arithmetic.ball_arithmetic import ball, enclose
+from clbf.checker.arithmetic.ball_arithmetic import enclose
 from clbf.checker.arithmetic.environment import require_ieee_floats
-from clbf.checker.arithmetic.expr import ZERO, Expr, fold
+from clbf.checker.arithmetic.expr import ZERO, Expr, fold, number
 from clbf.checker.arithmetic.functions import FUNCTIONS
 from clbf.checker.arithmetic.intervals import from_balls
 from clbf.checker.arithmetic.network import NetworkOperator
@@ -36,7 +35,7 @@ class Program:
         """
         self._models, self._roots, zero = models, len(roots), len(variables) + len(roots)
         self._calls: list[kernel.Call] = []
-        constants: dict[Expr | Fraction, int] = {}
+        constants: dict[Expr, int] = {}
         places, short = count(zero + 3), set(range(len(variables) * affine))
 
         def fields(*args: int) -> int | None:
@@ -46,7 +45,7 @@ class Program:
             self._calls.append(((operate, models.n, op, detail), result, *args))
             return result
 
-        def constant(value: Expr | Fraction) -> int:
+        def constant(value: Expr) -> int:
             short.add(at := constants.get(value) or constants.setdefault(value, next(places)))
             return at
 
@@ -57,9 +56,10 @@ class Program:
                 return variables.index(node.data)
             if node.op != "sum":
                 return call(node.op, node.data, next(places), *args)
-            total, terms, used = zero, constant(Fraction(len(args))), fields(*args)
-            for k, (weight, arg) in enumerate(zip(node.data.values(), args, strict=True)):
-                total = call("share", used, zero + 1 + k % 2, total, constant(weight), arg, terms)
+            total, terms, used = zero, constant(number(len(args))), fields(*args)
+            weights = (constant(number(w)) for w in node.data.values())
+            for k, (weight, arg) in enumerate(zip(weights, args, strict=True)):
+                total = call("share", used, zero + 1 + k % 2, total, weight, arg, terms)
             short.update([at := next(places)] * bool(used))
             return call("settle", used, at, total)
 
@@ -67,8 +67,7 @@ class Program:
         for i, root in enumerate(found):
             call("copy", fields(root), len(variables) + i, root)
         self._start = np.zeros((next(places), models.fields))
-        balls = (enclose([x])[0] if isinstance(x, Expr) else ball(x) for x in constants)
-        self._start[[*constants.values()]] = models.constant(from_balls(balls)).T
+        self._start[[*constants.values()]] = models.constant(from_balls(enclose([*constants]))).T
         ops = {op for (_, _, op, _), *_ in self._calls if isinstance(op, NetworkOperator)}
         self._neurons = sum(layer.width for op in ops for layer in op.neuron.network.layers)
         # The kernel keeps little else for each box, and NumPy is seldom left with a large batch.

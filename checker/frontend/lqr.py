@@ -10,7 +10,7 @@ from fractions import Fraction
 
 from flint import arb, arb_mat, fmpq, fmpq_mat
 
-from clbf.checker.arithmetic.ball_arithmetic import ball, enclose, is_positive_definite, sign
+from clbf.checker.arithmetic.ball_arithmetic import enclose, is_positive_definite, rational, sign
 from clbf.checker.arithmetic.environment import working_precision
 from clbf.checker.arithmetic.expr import ZERO, Expr
 from clbf.checker.certificate import Matrix
@@ -76,7 +76,7 @@ def _enclosures(hamiltonian: _Constants, start: Matrix) -> Iterator[tuple[_Range
         with working_precision(precision):
             h = arb_mat([enclose(row, precision=precision) for row in hamiltonian])
             try:
-                p, spread = _bracket(h, arb_mat([[ball(x) for x in row] for row in start]))
+                p, spread = _bracket(h, arb_mat([[*map(rational, row)] for row in start]))
             except (ValueError, ArithmeticError):
                 continue
             ranges = {
@@ -126,8 +126,8 @@ def _is_column(exact: _Constants, h: arb_mat, x: arb_mat, j: int, column: list[F
         for term, w in exact[i][k].terms.items() if sign(exact[i][k]) != 0 else ():
             if term not in parts:
                 parts[term] = fmpq_mat(2 * n, 2 * n)
-            parts[term][k, i] = fmpq(*w.as_integer_ratio())
-    rows = [[fmpq(int(i == j)) for i in range(n)] + [fmpq(*c.as_integer_ratio()) for c in column]]
+            parts[term][k, i] = rational(w)
+    rows = [[fmpq(int(i == j)) for i in range(n)] + [rational(c) for c in column]]
     size = 0
     while size < len(rows) <= n:
         images = [image for part in parts.values() for image in (fmpq_mat(rows) * part).tolist()]

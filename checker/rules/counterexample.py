@@ -13,10 +13,10 @@ from typing import cast
 from flint import arb
 
 from clbf.checker.arithmetic.ball_arithmetic import (
-    ball,
     enclose,
     is_below_zero,
     is_continuous,
+    rational,
     sign,
 )
 from clbf.checker.arithmetic.environment import working_precision
@@ -162,7 +162,7 @@ class _Region:
         self._centre = dict(zip(centre, enclose(list(centre.values())), strict=True))
         with working_precision():
             self._hull = {
-                name: self._centre[name] + arb(0, 1) * ball(Fraction(sum(map(abs, steps))))
+                name: self._centre[name] + arb(0, 1) * arb(rational(Fraction(sum(map(abs, steps)))))
                 for name, steps in moves.items()
             }
 

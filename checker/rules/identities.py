@@ -9,13 +9,13 @@ from dataclasses import replace
 
 from flint import arb_mat, fmpq_mpoly
 
-from clbf.checker.arithmetic.ball_arithmetic import is_positive_definite
+from clbf.checker.arithmetic.ball_arithmetic import is_positive_definite, rational
 from clbf.checker.arithmetic.environment import PRECISION, working_precision
 from clbf.checker.arithmetic.expr import ONE, Expr, affine_parts, inner, number, total, variable
 from clbf.checker.certificate import Identities, Identity, Matrix, require
 from clbf.checker.obligations import FALSE, Atom, Goal
 from clbf.checker.rules import tree
-from clbf.checker.rules.lifting import RULE, Facts, Lifting, product, rational
+from clbf.checker.rules.lifting import RULE, Facts, Lifting, product
 
 _Demands = Sequence[tuple[Atom, Expr, list[Expr]]]
 """The rows, then the ends and the faces of the input set, each with its a and b of a + b·u."""

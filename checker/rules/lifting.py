@@ -6,10 +6,10 @@ from fractions import Fraction
 from functools import reduce
 from typing import TypeAlias
 
-from flint import arb, fmpq, fmpq_mpoly, fmpq_mpoly_ctx
+from flint import arb, fmpq_mpoly, fmpq_mpoly_ctx
 
 from clbf.checker.arithmetic import expr
-from clbf.checker.arithmetic.ball_arithmetic import ball, enclose, is_below_zero
+from clbf.checker.arithmetic.ball_arithmetic import enclose, is_below_zero, rational
 from clbf.checker.arithmetic.expr import PI, ZERO, Expr, number, substitute
 from clbf.checker.arithmetic.functions import FUNCTIONS, SELECTIONS
 from clbf.checker.certificate import End, Identities, Polynomial, require
@@ -20,10 +20,6 @@ Facts: TypeAlias = dict[str, tuple[fmpq_mpoly, str]]
 RULE = "identities"
 _MAX_DEGREE, _MAX_PRODUCTS, _MAX_ORDER = 200, 10**8, 12
 _PARTS = [arb(k / 16, 1 / 16) for k in range(-15, 16, 2)]  # They cover [-1, 1].
-
-
-def rational(value: Fraction) -> fmpq:
-    return fmpq(value.numerator, value.denominator)
 
 
 def product(result: fmpq_mpoly, *factors: fmpq_mpoly) -> fmpq_mpoly:
@@ -117,8 +113,9 @@ class Lifting:
             start, *weights = self.expand([c, *substitute(series[:-1], {"t": c})], facts)
             for weight in reversed(weights):
                 value = weight + product(value, args[0] - start)
-        holds = lo is None or lo <= least or ball(lo) <= enclosure
-        self._bound(facts, i, lo, hi, holds and (hi is None or hi >= most or ball(hi) >= enclosure))
+        holds = lo is None or lo <= least or arb(rational(lo)) <= enclosure
+        holds &= hi is None or hi >= most or arb(rational(hi)) >= enclosure
+        self._bound(facts, i, lo, hi, holds)
         if node.op in ("recip", "sqrt"):
             equation = value * args[0] - 1 if node.op == "recip" else value * value - args[0]
             facts[f"equation {i}"] = equation, "=="

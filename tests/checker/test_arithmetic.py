@@ -11,7 +11,7 @@ from flint import acb, arb, ctx
 from random_specs import ROUGH, expression
 
 from clbf.checker.arithmetic import ball_arithmetic, functions, zero_test
-from clbf.checker.arithmetic.ball_arithmetic import ball, enclose, sign
+from clbf.checker.arithmetic.ball_arithmetic import enclose, rational, sign
 from clbf.checker.arithmetic.expr import gradient
 from clbf.checker.arithmetic.intervals import Interval, point
 from clbf.checker.arithmetic.tape import Program
@@ -210,8 +210,10 @@ def complex_value(total):
             return inner * 1j if term.op == "i" else inner.log()
         return enclose([term])[0]
 
-    powers = (sum((ball(w) * exponent(t) for t, w in key.terms.items()), acb(0)) for key in total)
-    return sum((ball(c) * x.exp() for c, x in zip(total.values(), powers, strict=True)), acb(0))
+    powers = (
+        sum((rational(w) * exponent(t) for t, w in key.terms.items()), acb(0)) for key in total
+    )
+    return sum((rational(c) * x.exp() for c, x in zip(total.values(), powers, strict=True)), acb(0))
 
 
 @pytest.mark.parametrize("seed", range(10))
