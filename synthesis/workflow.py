@@ -152,8 +152,15 @@ def run(
     verifier, stopped, volume = Verifier(min(timeout, 1e6), progress), "converged", None
     cegis = CegisLoop(verifier, max(_BOXES_PER_SECOND * timeout, _FEWEST_BOXES), keep)
     try:
-        search = _find_barriers if safety_only or not _seeks_stability(model) else _find_all
+        stable = not safety_only and (_asks_for_stability(model) or rests_inside(model))
+        search = _find_all if stable else _find_barriers
         obstacle = search(model, cegis, seed)
+        if not steps and stable and not _asks_for_stability(model):
+            if model.initial and not model.barrier:
+                # The initial set is asked for, and stability was only presumed.
+                obstacle = _find_barriers(model, cegis, seed)
+            else:
+                obstacle += "\n`--safety-only` seeks no V, and may still give a result"
         if not steps:
             lines = (*obstacle.splitlines(), cegis.obstacle)
             raise SynthesisError("\n".join(printable(line) for line in lines if line))
@@ -177,8 +184,8 @@ def run(
     )
 
 
-def _seeks_stability(model: Model) -> bool:
-    return bool(model.spec.of_kind("equilibrium", "lyapunov", "target")) or rests_inside(model)
+def _asks_for_stability(model: Model) -> bool:
+    return bool(model.spec.of_kind("equilibrium", "lyapunov", "target"))
 
 
 def _find_barriers(model: Model, cegis: CegisLoop, seed: int) -> str:

@@ -66,3 +66,10 @@ def test_no_set_counts_until_it_holds_the_initial_states(search):
     found = search(text, "")
     h = Evaluator([found.problem._model.barrier.value.expr], ["x"])
     assert (h(np.array([[-1.5, 0.75]]))[0] <= 1).tolist() == [True, False]
+
+
+def test_an_initial_set_that_settles_elsewhere_gets_barriers_alone(search):
+    text = "state x in [-1, 3]\nx' = -x*(x - 1)*(x - 2)\ninitial 1.8 <= x <= 2.2\n"
+    found = search(text, "")
+    assert found.band is None
+    assert found.volume == pytest.approx(4, abs=0.01)
