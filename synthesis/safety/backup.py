@@ -19,7 +19,7 @@ from clbf.synthesis.safety.template import Template
 _STEP, _HORIZON, _MOST_STEPS = 0.1, 6.0, 300
 """In the times in which the fastest state, and the slowest, move by half their range."""
 _MOST_CONSTANTS = 9
-_LOST = 0.5
+LOST = 0.5
 """A run ends so far beyond a constraint, in halves of the domain's width."""
 
 
@@ -129,11 +129,11 @@ class Simulator:
             x = plant.wrap((x + move).T).T
             values = walls.values(x)
             covered = (values[count:] <= 0).all(0)
-            values = np.where(covered, np.minimum(values[:count], 2 * _LOST), -np.inf)
+            values = np.where(covered, np.minimum(values[:count], 2 * LOST), -np.inf)
             first[:, live] += (values > 0) & (peaks[:, live] <= 0).all(0)
             peaks[:, live] = np.maximum(peaks[:, live], values)
             moving = np.abs(move / plant.widths[:, None]).max(0) > 1e-5
-            going = covered & moving & (values < _LOST).all(0)
+            going = covered & moving & (values < LOST).all(0)
             x, d, live = x[:, going], d[:, going], live[going]
             if not len(live):
                 break

@@ -131,14 +131,28 @@ class Features:
         return states, next((f for f in (*idle, *own) if f in states), None)
 
     def _derivatives(self, expr: Expr) -> list[tuple[Expr, str]]:
-        """Of c along the drift, up to one that an input moves; then a sole input's gain on it."""
+        """Of c along the drift, up to one that an input moves; then a sole input's gain on it.
+
+        Where one input alone moves c, as the speed of a unicycle does, its gain is the first.
+        """
         chain: list[tuple[Expr, str]] = []
         for _ in self._states:
             drift, gains = affine_parts(lie_derivative(expr, self._rates), self._plant.free.names)
-            if acting := [gain for gain in gains if gain is not ZERO]:
-                sole = len(acting) == 1 and acting[0].variables
-                return [*chain, (factored(acting[0])[1], "leverage")] if chain and sole else chain
+            varying = [gain for gain in gains if self._varies(gain)]
+            if any(gain is not ZERO for gain in gains):
+                if len(varying) != 1 or (drift.variables and not chain):
+                    break
+                if chain:
+                    return [*chain, (factored(varying[0])[1], "leverage")]
+                drift = varying[0]
             if not drift.variables:
                 break
             chain.append((expr := factored(drift)[1], "approach"))
         return chain
+
+    def _varies(self, expr: Expr) -> bool:
+        """By its values, since cos² + sin² has variables too."""
+        lo, hi = self._plant.lo, self._plant.hi
+        points = np.random.default_rng(0).uniform(lo, hi, (len(lo), 16))
+        values = Evaluator([expr], self._states)(points)[0]
+        return bool(expr.variables) and not np.allclose(values, values[0], rtol=1e-9, atol=0)

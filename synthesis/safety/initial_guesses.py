@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from clbf.compiler.symbolic.float_evaluation import Floats
-from clbf.synthesis.safety.backup import Backup, Rollouts, Simulator
+from clbf.synthesis.safety.backup import LOST, Backup, Rollouts, Simulator
 from clbf.synthesis.safety.features import RICHEST
 from clbf.synthesis.safety.geometry import Cloud
 from clbf.synthesis.safety.linear_program import certificate
@@ -110,7 +110,7 @@ class Guesses:
 
     def _fit(self, wall: int, x: Floats, runs: Rollouts) -> Part:
         """The plainest barrier that tells the runs which break this constraint from the others."""
-        setting, peaks = self._setting, runs.peaks[wall].clip(-0.5, 0.5)
+        setting, peaks = self._setting, runs.peaks[wall].clip(None, LOST)
         decisive = (np.delete(runs.peaks, wall, 0) < 0).all(0)
         fits = []
         for richness in range(1, RICHEST):
@@ -154,12 +154,16 @@ class Guesses:
 
 
 def _hinge_fit(table: Floats, targets: Floats, relevance: Floats) -> Floats:
-    """Least squares, in which it costs little to be further from 0 than the target is."""
+    """Least squares, in which it costs little to be further from 0 than the target is.
+
+    It costs next to nothing where a run was ended early, so that its peak is not known.
+    """
+    leniency = np.where(targets < LOST, 0.1, 1e-3)
     weights = emphasis = relevance / (np.abs(targets) + _NEAR) ** 2
     for _ in range(5):
         coefficients = _least_squares(table, targets, weights)
         beyond = (coefficients @ table - targets) * targets > 0
-        weights = emphasis * np.where(beyond, 0.1, 1)
+        weights = emphasis * np.where(beyond, leniency, 1)
     return coefficients
 
 

@@ -42,6 +42,8 @@ class SafetySearch:
         self._terms = 0
         """These two are of the best, once there is one."""
         self._keeps_walls = False
+        self._unruly: set[int | None] = set()
+        """The constraints whose barrier has spoilt a fit. The others may still get richer."""
         self._nearest: Iterate | None = None
         """The first guess that came nearest to holding, of those that did not."""
 
@@ -101,11 +103,11 @@ class SafetySearch:
 
     def _refine(self, iterate: Iterate) -> None:
         """A move that gains too little may still open the way for the next. Two such end it."""
-        setting, misses = self._setting, 0
+        setting, misses, self._unruly = self._setting, 0, set()
         iterate = self._grown(iterate, "growth", 4 * _WORTH)
         while misses < 2 and not self._spent and self._room() > 2 * _WORTH:
             before = iterate.volume
-            if richer := template_refinements.richer(setting, iterate.template):
+            if richer := template_refinements.richer(setting, iterate.template, self._unruly):
                 iterate = self._grown(self._fitter.revise(iterate, richer), "richer barriers")
             misses = 0 if iterate.volume > before * (1 + 2 * _WORTH) else misses + 1
         iterate = self._proved
@@ -126,6 +128,8 @@ class SafetySearch:
         while True:
             before, start = iterate.volume, verifier.remaining
             grown = fitter.restore_feasibility(fitter.grow(iterate, _STEPS), patience=1)
+            if not grown.holds(0):
+                grown = self._salvaged(grown)
             iterate = grown if grown.holds(0) and grown.volume > before else iterate
             stage = start - verifier.remaining
             hurried = verifier.remaining < needed + 3 * stage
@@ -138,6 +142,21 @@ class SafetySearch:
                     raise OutOfTime
                 if done:
                     return iterate
+
+    def _salvaged(self, iterate: Iterate) -> Iterate:
+        """With the barrier that fails worst as it was last proved. The others keep their gains."""
+        setting, fitter, parts = self._setting, self._fitter, iterate.template.current()
+        if not len(iterate.samples):
+            return iterate
+        culprit = int(iterate.falsifier.blame(iterate.samples[:1]).argmax())
+        wall, richness = parts[culprit].wall, parts[culprit].richness or 0
+        for old in self._proved.template.current():
+            if old.wall == wall and old.richness is not None and old.richness < richness:
+                self._unruly.add(wall)
+                parts[culprit] = setting.fitted(wall, old.richness, old.coefficients)
+                iterate = fitter.revise(iterate, setting.template(parts))
+                break
+        return fitter.restore_feasibility(iterate, patience=1)
 
     def _submit(self, iterate: Iterate, step: str) -> Iterate | None:
         """Proves a template near it, mending it at each counterexample, if that is a gain."""
@@ -159,6 +178,9 @@ class SafetySearch:
             if cegis.prove(candidate, step):
                 self._proved, self._terms = iterate, terms
                 return iterate
+            slight = cegis.best and iterate.volume < self._proved.volume * (1 + 4 * _WORTH)
+            if slight and not cegis.last_result:
+                break  # A thicker margin would shrink the proof, but cost all of so small a gain.
             iterate = self._mended(iterate)
             if (cegis.best and cegis.has_spent(_PROOFS)) or iterate.margin > _THICKEST:
                 break

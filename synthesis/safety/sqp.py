@@ -14,6 +14,8 @@ from clbf.synthesis.safety.template import Jets, Template
 
 LONGEST, _SHORTEST = 0.015, 0.002
 """Steps, as the distance by which the faces move, in halves of the width of C's box."""
+_HARMLESS, _LEAST_TRUST = 3, 0.1
+"""Steps shrink, down to that share, while they leave a sample so many margins above 0."""
 _SOFTNESS = 1e-2
 _SCRUTINY = 6
 """A close look takes so many times the samples."""
@@ -109,7 +111,11 @@ class Fitter:
             )
             climbers += old[old.value > -np.inf]
         samples = falsifier.climb(climbers, 3 if effort == 1 else 8)
-        samples = falsifier.worst(samples, self._count if effort == 1 else 3 * self._count, 0.05)
+        # As many peaks can bind as there are parameters, and one that is forgotten comes back.
+        most = (
+            3 * self._count if effort > 1 else int(np.clip(2 * template.freedom, count, 3 * count))
+        )
+        samples = falsifier.worst(samples, most, 0.05)
         samples = samples[samples.value > min(-margin, samples.value.max(initial=-np.inf)) - _SLACK]
         exposure = self._exposures(template, margin, cloud).max(initial=-np.inf)
         return Iterate(
@@ -174,6 +180,7 @@ class Fitter:
     def grow(self, iterate: Iterate, steps: int, longest: float = LONGEST) -> Iterate:
         """With ever shorter steps, so that the last ones leave little to restore."""
         step_size = stride = longest
+        trust = 1.0
         for radius in np.linspace(longest, _SHORTEST, steps) if iterate.template.columns else ():
             inside = iterate.cloud.inside(iterate.template)
             if not inside.size:
@@ -190,12 +197,22 @@ class Fitter:
             step = repair * min(1, LONGEST / (problem.length(repair) + 1e-12)) + advance * min(
                 share, 1
             )
-            iterate = self.revise(iterate, iterate.template.moved(step))
+            iterate, trust = self._stepped(iterate, step, trust)
         return iterate
+
+    def _stepped(self, iterate: Iterate, step: Floats, trust: float) -> tuple[Iterate, float]:
+        """After that share of the step, and the share for the next: less if this one did harm."""
+        moved = self.revise(iterate, iterate.template.moved(trust * step))
+        harmful = moved.worst > max(iterate.worst, _HARMLESS * iterate.margin)
+        if harmful:
+            # The step is taken back, unless the fault was there before and had been overlooked.
+            both = replace(iterate, samples=iterate.samples + moved.samples[: self._count // 2])
+            moved = min(moved, self.revise(both), key=lambda option: option.worst)
+        return moved, max(trust * 0.6, _LEAST_TRUST) if harmful else min(trust * 1.15, 1)
 
     def restore_feasibility(self, iterate: Iterate, steps: int = 20, patience: int = 3) -> Iterate:
         """Moves the faces as little as it takes to keep most of the margin under a close look."""
-        calm = 0
+        calm, trust = 0, 1.0
         for _ in range(steps + 8 * (patience - 1)):
             calm = calm + 1 if iterate.holds(0.5) else 0
             if calm == patience or not (calm or iterate.template.columns):
@@ -204,5 +221,5 @@ class Fitter:
                 iterate = self.revise(iterate, effort=_SCRUTINY)
             else:
                 step = self._subproblem(iterate).step(0, LONGEST)
-                iterate = self.revise(iterate, iterate.template.moved(step))
+                iterate, trust = self._stepped(iterate, step, trust)
         return iterate

@@ -1,5 +1,6 @@
 """Ways to give the barriers more freedom, or less."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +15,13 @@ _SETBACK = 0.02
 _MOST_PARAMETERS = 600
 
 
-def richer(setting: Setting, template: Template) -> Template | None:
-    """Each fitted barrier gets the next set of monomials that adds any."""
+def richer(
+    setting: Setting, template: Template, spared: Collection[int | None] = ()
+) -> Template | None:
+    """Each fitted barrier, but those of the `spared` constraints, gets more monomials."""
     parts = template.current()
     for i, part in enumerate(parts):
-        if part.richness is not None:
+        if part.richness is not None and part.wall not in spared:
             size = len(setting.fitted(part.wall, part.richness, part.coefficients).coefficients)
             for richness in range(part.richness + 1, RICHEST + 1):
                 parts[i] = setting.fitted(part.wall, richness, part.coefficients)
