@@ -18,7 +18,7 @@ _BAND, _WIDE = 0.1, 0.3
 _THICKER, _FLATTER = 3, 15
 """Factors on the margin and the steepness penalty of a softmax whose proof must be kept small."""
 _SOFTMAX_STATES = 4
-_RETREATS, _LEAP = 3, 0.3
+_RETREATS, _LEAP = 3, 0.1
 """A design that gains this share gets so many tries at a proof that fits the allowance."""
 _STEPS, _HELD_STEPS = 120, 16
 _ROUNDS, _TURNS = 6, 3
