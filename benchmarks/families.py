@@ -90,7 +90,7 @@ FAMILIES = {
     "sampled": (sampled, (2, 3, 4, 5, 6)),
     "oscillators": (oscillators, (10, 25, 50)),
     "pendulum_ring": (pendulum_ring, (10, 25, 50)),
-    "thrusters": (thrusters, (100, 200)),
+    "thrusters": (thrusters, (100,)),
     "walls": (walls, (1000, 2000)),
 }
 """Each with the sizes to try."""

@@ -23,6 +23,8 @@ _SHARE, _SHARE_AMONG_MANY = 0.1, 4.0
 """What identities get for each second of a long search."""
 _BLOCKED, _LAST = 1.0, 20.0
 """What they get once boxes can give no proof, and once boxes have given up."""
+_FEW, _FAILURE = 4, 10
+"""Boxes suit so few states. While they get on, a failure counts as all the solves it may take."""
 _HALVINGS = (1, 3, 6)
 """The sizes of the neighbourhoods that are tried."""
 
@@ -36,7 +38,7 @@ class Identities:
         self._goal, self._request, self._boxes, self._thorough = goal, request, boxes, thorough
         self._attempts: dict[int, Attempts] = {}
         """By the halvings of the neighbourhood. Those for the whole goal have none."""
-        self._spent = self._allowance = 0.0
+        self._spent = self._allowance = self._surcharge = 0.0
         # With few states, the search first gets its chance to change the frame.
         self._pieces, self._next_review = 0, 2 if len(goal.domain) < MANY - 2 else 1
         self._closed = False
@@ -58,11 +60,13 @@ class Identities:
         self._pieces += 1
         spent += _PIECE * self._pieces
         if blocked:
-            return self._spend(self._allowance + _BLOCKED + _SHARE * spent, True)
+            budget = self._surcharge + self._allowance + _BLOCKED + _SHARE * spent
+            return self._spend(budget, True)
         if self._pieces == self._next_review and self._allowance < _LAST:
             self._next_review, ahead = 2 * self._pieces, left(4 * _LAST)
             self._allowance = max(self._allowance, min(ahead / 4, _LAST) * (ahead > _NEAR))
-        if not self._allowance and spent < _NEAR:
+        # With no allowance, the end of the search has always seemed near. That may be wrong.
+        if not self._allowance and spent < _LAST:
             return None
         share = _SHARE if len(self._goal.domain) < MANY else _SHARE_AMONG_MANY
         return self._spend(self._allowance + share * spent, False)
@@ -98,6 +102,9 @@ class Identities:
             _, halvings, cost = min(ranked)
             self._spent += cost
             proof = self._of(halvings).try_next(self._request.deadline)
+            if not (proof or blocked) and len(self._goal.domain) <= _FEW:
+                self._spent += (_FAILURE - 1) * cost
+                self._surcharge += (_FAILURE - 1) * cost
             if proof and not halvings:
                 return Outcome(Verdict.VERIFIED, _NAME, proof)
             if proof and (outcome := self._with_the_rest(proof)):

@@ -205,3 +205,13 @@ def test_a_program_that_outgrows_its_estimate_is_refused_before_its_columns_exis
     monkeypatch.delattr(program.Block, "columns")
     assert waiting.try_next(Request().deadline) is None
     assert "GB of memory" in waiting.reason(False)
+
+
+def test_a_search_that_is_seen_to_end_soon_is_not_interrupted(monkeypatch):
+    tried = []
+    monkeypatch.setattr(attempts.Attempts, "try_next", lambda *_: tried.append(1))
+    text = "state x, y, z in [-2, 2]\nx' = 0\ny' = 0\nz' = 0\n"
+    text += "claim c: forall exists atan(tan(sin(x*y + z))) < sin(x*y + z) + 1e-3"
+    result = clbf.verify(clbf.loads(text))
+    assert (result.verdict, tried) == ("verified", [])
+    assert result["c"].leaves > 500_000
