@@ -107,7 +107,7 @@ def value_function(model, shape, horizon):
     border = BORDER * (hi - lo) * [i not in periodic for i in range(len(lo))]
     box = hj.sets.Box(lo - border, hi + border)
     grid = hj.Grid.from_lattice_parameters_and_boundary_conditions(
-        box, shape, periodic_dims=periodic
+        box, shape, periodic_dims=tuple(periodic)
     )
     start = jnp.array(clearance(model, np.moveaxis(np.array(grid.states), -1, 0)))
     settings = hj.SolverSettings.with_accuracy(
