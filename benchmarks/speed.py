@@ -80,7 +80,7 @@ def jobs(folder, options):
         pairs = ((one[i].seconds, two[i].seconds) for i in (0, 1))
         return [spec.stem, *(f"{x:.2f}" for a, b in pairs for x in (a, b, a / b))]
 
-    members = [("pendulums", 5), ("pendulums", 7), ("sampled", 4)]
+    members = [("pendulums", 6), ("pendulums", 7), ("sampled", 4)]
     specs = [CARTPOLE, *(write(folder, *member) for member in members)]
     header = ["Spec", "`verify`, s", "2 jobs", "Ratio", "`check`, s", "2 jobs", "Ratio"]
     print_table(header, map(row, specs))

@@ -5,24 +5,29 @@ from concurrent.futures import BrokenExecutor, Future
 from typing import TypeAlias
 
 from clbf.backends.executors import Executor
+from clbf.backends.native.identities import MANY
 from clbf.backends.native.prover import Native
 from clbf.backends.protocol import Outcome, Request, Verdict
 from clbf.compiler.ir.goal import Goal, Obligation
 
 _SECONDS = 0.2
 """What takes longer is begun again, with all workers on it."""
+_SECONDS_AMONG_MANY = 30.0
+"""With many states the proof is likely a semidefinite program, which workers cannot share."""
 
 Attempt: TypeAlias = tuple[dict[Goal, Outcome], float]
 """The goals that were decided, and the time that it took."""
 
 
 def start(owed: Obligation, executor: Executor, timeout: float) -> Future[Attempt]:
-    return executor.submit(_attempt, owed.goals, min(_SECONDS, timeout / 10))
+    many = any(len(goal.domain) >= MANY for goal in owed.goals)
+    seconds = _SECONDS_AMONG_MANY if many else _SECONDS
+    return executor.submit(_attempt, owed.goals, min(seconds, timeout / 10))
 
 
 def collect(future: Future[Attempt], timeout: float) -> Attempt:
     try:
-        return future.result(min(timeout / 10, 50 * _SECONDS))
+        return future.result(min(timeout / 10, _SECONDS_AMONG_MANY))
     except (BrokenExecutor, TimeoutError):
         future.cancel()
         return {}, 0.0

@@ -157,3 +157,10 @@ def test_a_scheduler_that_is_not_there_is_a_usage_error(monkeypatch):
         reserved.bind(("127.0.0.1", 0))
         with pytest.raises(clbf.UsageError, match="cannot reach a Dask scheduler"):
             clbf.verify(LONG, scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
+
+
+def test_a_worker_finds_an_identity_and_it_replays():
+    spec = str(ROOT / "tests/cases/hard/oscillator_ring.clbf")
+    done = CliRunner().invoke(main, ["verify", spec, "--jobs", "2", "--check"])
+    assert done.exit_code == 0, done.output
+    assert "confirmed a proof of every obligation" in done.output
