@@ -60,8 +60,7 @@ class Identities:
         self._pieces += 1
         spent += _PIECE * self._pieces
         if blocked:
-            budget = self._surcharge + self._allowance + _BLOCKED + _SHARE * spent
-            return self._spend(budget, True)
+            return self._spend(self._allowance + _BLOCKED + _SHARE * spent, True)
         if self._pieces == self._next_review and self._allowance < _LAST:
             self._next_review, ahead = 2 * self._pieces, left(4 * _LAST)
             self._allowance = max(self._allowance, min(ahead / 4, _LAST) * (ahead > _NEAR))
@@ -97,13 +96,13 @@ class Identities:
             if not ranked and not self._spent and blocked:
                 self._spent = 1e-9
                 continue
-            if not ranked or self._spent + min(ranked)[2] > budget:
+            charged = self._spent + (0 if blocked else self._surcharge)
+            if not ranked or charged + min(ranked)[2] > budget:
                 return None
             _, halvings, cost = min(ranked)
             self._spent += cost
             proof = self._of(halvings).try_next(self._request.deadline)
             if not (proof or blocked) and len(self._goal.domain) <= _FEW:
-                self._spent += (_FAILURE - 1) * cost
                 self._surcharge += (_FAILURE - 1) * cost
             if proof and not halvings:
                 return Outcome(Verdict.VERIFIED, _NAME, proof)

@@ -21,7 +21,8 @@ def _least_norm(equations: list[Expr], inputs: list[str]) -> tuple[dict[str, Exp
     for equation in equations:
         step = normal = gradient(equation, inputs)
         for b in (b for b in basis if inner(normal, b) is not ZERO):
-            step = [s - inner(normal, b) / inner(b, b) * e for s, e in zip(step, b, strict=True)]
+            share = inner(normal, b) / inner(b, b)
+            step = [s - share * e for s, e in zip(step, b, strict=True)]
         if len(basis) < len(inputs) and sign(inner(step, step)) == 1:
             basis.append(step)
             length = substitute([equation], u)[0] / inner(step, step)
