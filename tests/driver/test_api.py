@@ -99,3 +99,12 @@ def test_more_time_is_suggested_only_if_time_ran_out():
     assert "--backend auto" in str(clbf.verify(touching))
     assert "--timeout" not in str(clbf.verify(touching))
     assert "--timeout" in str(clbf.verify(clbf.load(ROOT / "examples/toy.clbf"), timeout=1e-9))
+
+
+def test_an_input_on_the_edge_of_its_set_is_named_where_no_identity_helps(monkeypatch):
+    monkeypatch.setattr("clbf.backends.native.identities.Identities._spend", lambda *_: None)
+    plant = "state x in [-2, 2]\ninput u, v in [0, 2]\nx' = x + u - v\n"
+    result = clbf.verify(clbf.loads(plant + "barrier x^2 <= 1\nlyapunov x^2"))
+    assert result.verdict == "unknown"
+    assert "on the edge of its set" in str(result)
+    assert "--backend auto" in str(result)

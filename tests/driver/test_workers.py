@@ -17,11 +17,14 @@ from spec_texts import PLANT, ROOT
 
 import clbf
 from clbf.backends import executors
+from clbf.backends.evidence import IdentityProof
 from clbf.backends.native.prover import Native
 from clbf.backends.protocol import Request
+from clbf.backends.registry import get_backend
 from clbf.cli import main
 from clbf.compiler.obligations import obligation
 from clbf.open_executor import open_executor
+from clbf.verification import parallel_first_pass
 
 LONG = clbf.loads(
     PLANT + "claim c: forall exists atan(tan(sin(3*x*y))) + u < sin(3*x*y) + u + 2e-4"
@@ -164,3 +167,16 @@ def test_a_worker_finds_an_identity_and_it_replays():
     done = CliRunner().invoke(main, ["verify", spec, "--jobs", "2", "--check"])
     assert done.exit_code == 0, done.output
     assert "confirmed a proof of every obligation" in done.output
+
+
+def test_a_false_identity_from_the_first_pass_is_not_verified(monkeypatch):
+    text = "state x, y in [-2, 2]\nx' = 0\ny' = 0\nclaim c: forall exists x^2 - 2*x*y + y^2 >= {}"
+    (goal,) = obligation(clbf.loads(text.format(0))._model, "c").goals
+    proof = get_backend("sos").decide(goal, Request())
+    assert isinstance(proof.evidence, IdentityProof)
+    false = clbf.loads(text.format("1e-30"))
+    (twin,) = obligation(false._model, "c").goals
+    monkeypatch.setattr(parallel_first_pass, "collect", lambda *_: ({twin: proof}, 0.0))
+    result = clbf.verify(false, jobs=2, timeout=2)
+    assert (result["c"].verdict, result["c"].backend) == ("unknown", "sos")
+    assert "the checker does not accept" in result["c"].reason
